@@ -1,0 +1,1 @@
+"""The compiled sampler and predictor. They know arrays, and nothing of trials."""

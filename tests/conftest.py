@@ -1,0 +1,14 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of public data sets, which the project may not redistribute."""
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("BARTBORROW_DATA", default))
+    if not folder.is_dir():
+        pytest.skip("the public data sets are not here: set BARTBORROW_DATA to their folder")
+    return folder
