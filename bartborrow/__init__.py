@@ -1,7 +1,10 @@
 """Fast BART for scikit-learn, and borrowing of external controls in clinical trials."""
 
+from bartborrow.posterior import Posterior
+
 __version__ = "0.1.0"
 
 __all__ = [
+    "Posterior",
     "__version__",
 ]

@@ -1,0 +1,1 @@
+"""What every estimator shares. Private: nothing here imports the rest of the package."""
