@@ -1,10 +1,12 @@
 """Fast BART for scikit-learn, and borrowing of external controls in clinical trials."""
 
+from bartborrow.effect import ExternalControlEffect
 from bartborrow.posterior import Posterior
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ExternalControlEffect",
     "Posterior",
     "__version__",
 ]

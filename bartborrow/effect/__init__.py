@@ -1,0 +1,5 @@
+"""The treatment effect in a trial that borrows external controls."""
+
+from bartborrow.effect._estimator import ExternalControlEffect
+
+__all__ = ["ExternalControlEffect"]

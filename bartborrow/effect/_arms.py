@@ -1,0 +1,139 @@
+"""The two arms' outcome models: the rows that each is fitted to, and that each predicts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bartborrow._core.columns import brief_list
+from bartborrow._core.tables import Table, as_table
+from bartborrow._core.validation import check_target
+from bartborrow.effect._averages import check_paired, draws_by_source
+from bartborrow.effect._layout import Data, Layout
+from bartborrow.effect._outcome_model import derive_seeds, row_blocks
+from bartborrow.effect._rows import Labels, Rows
+
+
+class Seeds(NamedTuple):
+    """A seed for each use of randomness. New uses go last, so that results stay as they are."""
+
+    control: int
+    treated: int
+    bootstrap: int
+
+    @classmethod
+    def derive(cls, random_state: Any) -> Seeds:
+        """Derive unrelated seeds from one ``random_state``."""
+        return cls(*derive_seeds(random_state, len(cls._fields)))
+
+
+class TrialData(NamedTuple):
+    """A checked X and y, with the meaning of each column and row."""
+
+    table: Table
+    layout: Layout
+    rows: Rows
+    covariates: Data
+    y: NDArray[np.float64]
+
+    @classmethod
+    def read(cls, X: Any, y: Any, roles: Any) -> TrialData:
+        """Read data by the treatment, source, trial, treated and control attributes of `roles`."""
+        labels = Labels(roles.trial, roles.treated, roles.control).check()
+        table = as_table(X)
+        layout = Layout.of(table, roles.treatment, roles.source)
+        outcome = check_target(y, len(table))
+        rows = Rows(table, layout, labels)
+        rows.require_labels()
+        return cls(table, layout, rows, layout.select_covariates(table), outcome)
+
+    def sources(self, borrowing: str) -> NDArray[Any]:
+        """Return the labels of the sources that the control model tells apart, the trial first."""
+        source = self.rows.source
+        codes = [source.code(self.rows.labels.trial)]
+        if borrowing == "adaptive":
+            codes += np.unique(source.codes[self.rows.control & ~self.rows.in_trial]).tolist()
+        return source.values[codes]
+
+    def treated_arm(self) -> tuple[Data, NDArray[np.float64]]:
+        """Return the X and y of the treated arm's model."""
+        at = np.flatnonzero(self.rows.treated & self.rows.in_trial)
+        return self._arm(at, self.rows.source.codes[at])
+
+    def control_arm(self, borrowing: str) -> tuple[Data, NDArray[np.float64]]:
+        """Return the X and y of the control arm's model."""
+        rows = self.rows
+        at = np.flatnonzero(rows.control & rows.in_trial if borrowing == "none" else rows.control)
+        if borrowing == "pooled":
+            return self._arm(at, np.full(len(at), rows.source.code(rows.labels.trial)))
+        return self._arm(at, rows.source.codes[at])
+
+    def _arm(self, at: NDArray[np.intp], codes: NDArray[Any]) -> tuple[Data, NDArray[np.float64]]:
+        source = self.rows.source.values[codes]
+        return self.layout.model_input(self.covariates, at, source), self.y[at]
+
+
+@dataclass(frozen=True)
+class Arms:
+    """The fitted outcome models, with what it takes to hand them new rows."""
+
+    treated: Any
+    control: Any
+    layout: Layout
+    labels: Labels
+    sources: NDArray[Any]  # those that the control model tells apart, the trial first
+    merged_sources: list[Any]  # those seen in fit whose controls are predicted as the trial's
+    seen_sources: list[Any]
+
+    def effect_draws(self, covariates: Data, at: NDArray[np.intp]) -> NDArray[np.float64]:
+        """Return draws of f1(x) - f0(x, trial), shape (n_draws, len(at))."""
+        treated, control = (
+            draws_by_source(model, self.layout, covariates, at, self.sources[:1])[:, 0]
+            for model in (self.treated, self.control)
+        )
+        check_paired(treated, control)
+        return treated - control
+
+    def effect_blocks(self, covariates: Data) -> Iterator[NDArray[np.float64]]:
+        """Yield draws of the effect, a block of rows at a time."""
+        for at in row_blocks(self.control, len(covariates)):
+            yield self.effect_draws(covariates, at)
+
+    def route(
+        self, table: Table, rows: Rows, at: NDArray[np.intp]
+    ) -> Iterator[tuple[Any, NDArray[np.bool_], Data]]:
+        """Yield each arm's model, a mask of its rows among `at`, and those rows as it sees them."""
+        other = at[~(rows.treated | rows.control)[at]]
+        if len(other):
+            raise ValueError(
+                f"{len(other)} rows have {rows.arm.found(other)} in {rows.arm.description}, but "
+                f"only treated={self.labels.treated!r} and control={self.labels.control!r} have "
+                "a model. Drop those rows."
+            )
+        covariates = self.layout.select_covariates(table)
+        for model, in_arm in ((self.treated, rows.treated), (self.control, rows.control)):
+            mask = in_arm[at]
+            if mask.any():
+                source = self._source_of(rows, at[mask], in_arm is rows.control)
+                yield model, mask, self.layout.model_input(covariates, at[mask], source)
+
+    def _source_of(self, rows: Rows, at: NDArray[np.intp], is_control: bool) -> NDArray[Any]:
+        labels, told_apart = rows.source.labels, self.sources.tolist()
+        as_trial = self.merged_sources if is_control else self.seen_sources
+        positions = np.zeros(len(labels), dtype=np.intp)
+        for code in np.unique(rows.source.codes[at]):
+            label = labels[code]
+            if label in as_trial:
+                continue
+            if label not in told_apart:
+                problem = "had no controls" if label in self.seen_sources else "was not seen"
+                raise ValueError(
+                    f"Source {label!r} {problem} in fit, so its patients cannot be predicted. The "
+                    f"sources seen were {brief_list(self.seen_sources)}."
+                )
+            positions[code] = told_apart.index(label)
+        return self.sources[positions[rows.source.codes[at]]]

@@ -1,0 +1,392 @@
+"""The meta-estimator: an outcome model for each arm, and the effects that follow."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator
+from sklearn.metrics import r2_score
+from sklearn.utils import RegressorTags, Tags
+from sklearn.utils.validation import check_is_fitted
+
+from bartborrow._core.quantiles import draws_interval
+from bartborrow._core.stored import StoredMixin
+from bartborrow._core.tables import Table, as_table, validate_table
+from bartborrow._core.validation import check_choice, check_level, check_n_jobs, check_target
+from bartborrow.effect import _averages, _outcome_model
+from bartborrow.effect._arms import Arms, Seeds, TrialData
+from bartborrow.effect._layout import Data
+from bartborrow.effect._rows import EXTERNAL_ROLE, Group, Rows, check_borrowing
+from bartborrow.effect._summary import named_posteriors, summarize
+from bartborrow.posterior import Posterior
+
+
+class ExternalControlEffect(StoredMixin, BaseEstimator):
+    """The treatment effect in a randomised trial, borrowing from external controls.
+
+    One outcome model, f1(x), is fitted to the trial's treated patients, and another, f0(x, source),
+    to the controls of the trial and of the external sources. A patient's effect is
+    f1(x) - f0(x, trial). This is the method of Zhou and Ji (2021).
+
+    Parameters
+    ----------
+    estimator : outcome model, default=None
+        Cloned for each arm; None is ``BARTRegressor(n_draws=1000)``. It needs ``source``, ``fit``
+        and ``predict_draws``. It sees X without the treatment column and with the source last,
+        and its column positions refer to that. Its ``source`` and ``random_state`` are set here.
+    treated_estimator : outcome model, default=None
+        A different model for the treated arm. It must keep as many draws as `estimator`.
+    treatment : str or int, default="treatment"
+        The name or position of the column of X that holds the arm.
+    source : str, int or None, default="source"
+        The column that says where a row came from; None if all come from the trial.
+    trial : label, default=0
+        The trial's label in the source column.
+    treated : label, default=1
+        The treated arm's label: a number, string or boolean.
+    control : label, default=0
+        The control arm's label.
+    borrowing : {"adaptive", "none", "pooled"}, default="adaptive"
+        Under "adaptive" the control model learns how far the sources differ. "none" ignores the
+        external controls, and "pooled" takes them for the trial's own.
+    n_jobs : int, default=None
+        If given, the outcome models' ``n_jobs``. It does not change the draws.
+    random_state : int, RandomState or None, default=None
+        The source of a separate seed for each arm and for the bootstrap. If None, the outcome
+        model's own ``random_state`` takes its place.
+    verbose : int, default=0
+        If not 0, the outcome models' ``verbose``.
+
+    Attributes
+    ----------
+    cate_ : Posterior
+        The mean effect over the trial's patients. This is the paper's "CATE": one number, not the
+        function of x that often goes by that name, which is :meth:`effect`.
+    pate_ : Posterior
+        The mean effect over the population that the trial drew from, by the Bayesian bootstrap.
+    treated_mean_, control_mean_ : Posterior
+        Each arm's expected outcome, averaged over the trial's patients.
+    gap_ : dict of Posterior
+        For each external source's label, the trial's control mean minus that source's, both over
+        the trial's patients. Empty under "none" and "pooled", which estimate no gap.
+    control_estimator_, treated_estimator_ : outcome model
+        The fitted models.
+    n_features_in_ : int
+        The number of columns of X, with the treatment and the source.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if all are strings.
+
+    Examples
+    --------
+    >>> from bartborrow import ExternalControlEffect
+    >>> from bartborrow.datasets import make_trial
+    >>> trial = make_trial(scenario=1, random_state=0)
+    >>> model = ExternalControlEffect(random_state=0).fit(trial.X, trial.y)
+    >>> model.cate_.prob_greater(0.0) > 0.975
+    True
+    >>> model.effect(trial.X).shape
+    (250,)
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        treated_estimator: Any = None,
+        treatment: str | int = "treatment",
+        source: str | int | None = "source",
+        trial: Any = 0,
+        treated: Any = 1,
+        control: Any = 0,
+        borrowing: str = "adaptive",
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.treated_estimator = treated_estimator
+        self.treatment = treatment
+        self.source = source
+        self.trial = trial
+        self.treated = treated
+        self.control = control
+        self.borrowing = borrowing
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: ArrayLike) -> ExternalControlEffect:
+        """Fit both arms, and draw the average effects.
+
+        Treated patients of an external source, and patients of other arms, are left out, with a
+        warning that counts them.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            The treatment, the source and the covariates. Every other column is a covariate, so
+            leave out ids and anything measured after treatment.
+        y : array-like of shape (n_rows,)
+            The continuous outcome.
+
+        Returns
+        -------
+        self : ExternalControlEffect
+        """
+        data, seeds = self._fit_arms(X, y)
+        models = self._arms.treated, self._arms.control
+        sources = self._arms.sources
+        rng = np.random.default_rng(seeds.bootstrap)
+        treated, control, pate = _averages.average_over_patients(
+            models, data.layout, data.covariates, data.rows.trial_patients, sources, rng
+        )
+        n_chains = _averages.count_chains(models, len(treated))
+        self.treated_mean_ = Posterior(treated, n_chains)
+        self.control_mean_ = Posterior(control[:, 0], n_chains)
+        if not any(hasattr(model, "random_state") for model in models):
+            _averages.check_independent(self.treated_mean_, self.control_mean_)
+        self.gap_ = {
+            source: Posterior(control[:, 0] - control[:, j], n_chains)
+            for j, source in enumerate(sources.tolist()[1:], start=1)
+        }
+        self.pate_ = Posterior(pate, n_chains)
+        self.cate_ = Posterior(treated - control[:, 0], n_chains)
+        _averages.warn_unless_converged(self.cate_, stacklevel=2)
+        return self
+
+    def _fit_arms(self, X: Any, y: Any) -> tuple[TrialData, Seeds]:
+        # A fit that fails must not leave the last one's results to be read as its own.
+        for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
+            delattr(self, name)
+        treated, control = self._check_parameters()
+        data = TrialData.read(X, y, self)
+        validate_table(self, data.table, reset=True)
+        self._groups = data.rows.groups(self.borrowing)
+        check_borrowing(self._groups, self.borrowing, getattr(control, "min_samples_leaf", None))
+        data.rows.warn_left_out(stacklevel=3)
+
+        seeds = Seeds.derive(self._root_random_state())
+        settings: dict[str, Any] = {"source": data.layout.model_source}
+        if self.n_jobs is not None:
+            settings["n_jobs"] = self.n_jobs
+        if self.verbose:
+            settings["verbose"] = self.verbose
+        treated = _outcome_model.configured_clone(treated, seeds.treated, **settings)
+        control = _outcome_model.configured_clone(control, seeds.control, **settings)
+        treated.fit(*data.treated_arm())
+        control.fit(*data.control_arm(self.borrowing))
+
+        seen = data.rows.source.labels
+        merged = [] if self.borrowing == "adaptive" else seen
+        sources = data.sources(self.borrowing)
+        self._arms = Arms(treated, control, data.layout, data.rows.labels, sources, merged, seen)
+        self.treated_estimator_, self.control_estimator_ = treated, control
+        return data, seeds
+
+    def _outcome_models(self) -> tuple[Any, Any]:
+        control = self.estimator
+        if control is None:
+            from bartborrow.bart import BARTRegressor
+
+            control = BARTRegressor(n_draws=1000)
+        return control if self.treated_estimator is None else self.treated_estimator, control
+
+    def _check_parameters(self) -> tuple[Any, Any]:
+        check_choice(self.borrowing, "borrowing", EXTERNAL_ROLE)
+        check_n_jobs(self.n_jobs)
+        _outcome_model.check_verbose(self.verbose)
+        treated, control = self._outcome_models()
+        _outcome_model.check_outcome_model(control, "estimator")
+        if treated is not control:
+            _outcome_model.check_outcome_model(treated, "treated_estimator")
+        return treated, control
+
+    def _root_random_state(self) -> Any:
+        for owner in (self, self.estimator, self.treated_estimator):
+            if getattr(owner, "random_state", None) is not None:
+                return owner.random_state
+        return None
+
+    def effect(self, X: Any) -> NDArray[np.float64]:
+        """Return the posterior mean of each patient's effect, were they in the trial.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            The covariates. The treatment and source columns may be there, and are ignored.
+
+        Returns
+        -------
+        effect : ndarray of shape (n_rows,)
+        """
+        covariates = self._covariates(X)
+        return np.concatenate([d.mean(axis=0) for d in self._arms.effect_blocks(covariates)])
+
+    def effect_draws(self, X: Any) -> NDArray[np.float64]:
+        """Return posterior draws of each patient's effect.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            As in :meth:`effect`.
+
+        Returns
+        -------
+        draws : ndarray of shape (n_chains * n_draws, n_rows)
+            Chain after chain, in the order of ``cate_.draws``.
+        """
+        covariates = self._covariates(X)
+        return self._arms.effect_draws(covariates, np.arange(len(covariates)))
+
+    def effect_interval(self, X: Any, level: float = 0.95) -> NDArray[np.float64]:
+        """Return the central credible interval of each patient's effect.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            As in :meth:`effect`.
+        level : float, default=0.95
+            The posterior probability of the interval.
+
+        Returns
+        -------
+        interval : ndarray of shape (n_rows, 2)
+        """
+        level = check_level(level)
+        covariates = self._covariates(X)
+        blocks = self._arms.effect_blocks(covariates)
+        return np.concatenate([draws_interval(draws.T, level) for draws in blocks])
+
+    def predict(self, X: Any) -> NDArray[np.float64]:
+        """Return each row's expected outcome under its own arm and source.
+
+        A treated patient is predicted as a trial patient; so is everyone under "none" and "pooled".
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            The columns seen in :meth:`fit`.
+
+        Returns
+        -------
+        outcome : ndarray of shape (n_rows,)
+        """
+        check_is_fitted(self)
+        table, rows = self._read(X)
+        return self._predict(table, rows, np.arange(len(table)))
+
+    def score(self, X: Any, y: ArrayLike) -> float:
+        """Return R² on the trial's rows only, so that a search is not won on external patients.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            The columns seen in :meth:`fit`.
+        y : array-like of shape (n_rows,)
+            The outcomes.
+
+        Returns
+        -------
+        score : float
+        """
+        check_is_fitted(self)
+        table, rows, at, outcome = self._read_scored(X, y, minimum=2)
+        return float(r2_score(outcome, self._predict(table, rows, at)))
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the estimates, and account for every row of the data.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The posterior probability of the intervals.
+
+        Returns
+        -------
+        summary : DataFrame
+            The mean, sd, lower, upper, rhat, ess and mcse of "cate", "pate", "treated_mean",
+            "control_mean" and each "gap[source]". The column "patients" adds up to the rows of X:
+            it counts the trial's arms beside their means and each source beside its gap. Patients
+            who were pooled, not borrowed or left out get rows that hold only their count.
+        """
+        check_is_fitted(self)
+        return summarize(named_posteriors(self), self._groups, level)
+
+    def patient_counts(self) -> pd.DataFrame:
+        """Count the rows seen in :meth:`fit` by source and arm.
+
+        Returns
+        -------
+        counts : DataFrame
+            The columns source, arm, role and patients. The role is "treated" or "control" in the
+            trial; "borrowed", "pooled" or "not borrowed" for external controls; or "left out".
+        """
+        check_is_fitted(self)
+        return pd.DataFrame(self._groups, columns=Group._fields)
+
+    def to_arviz(self) -> dict[str, dict[str, NDArray[np.float64]]]:
+        """Return the draws as the nested dict that ``arviz.from_dict`` takes.
+
+        Returns
+        -------
+        groups : dict
+            ``{"posterior": {name: draws}}``, with the names of :meth:`summary` and draws of shape
+            (n_chains, n_draws). Before ArviZ 1.0, unpack it: ``arviz.from_dict(**groups)``.
+        """
+        check_is_fitted(self)
+        posteriors = named_posteriors(self).items()
+        return {"posterior": {k: p.draws.reshape(p.n_chains, -1).copy() for k, p in posteriors}}
+
+    def _covariates(self, X: Any) -> Data:
+        check_is_fitted(self)
+        return self._arms.layout.find_covariates(as_table(X))
+
+    def _read(self, X: Any) -> tuple[Table, Rows]:
+        table = validate_table(self, X, reset=False)
+        return table, Rows(table, self._arms.layout, self._arms.labels)
+
+    def _read_scored(
+        self, X: Any, y: Any, minimum: int
+    ) -> tuple[Table, Rows, NDArray[np.intp], NDArray[np.float64]]:
+        table, rows = self._read(X)
+        outcome = check_target(y, len(table))
+        at = rows.trial_patients
+        if len(at) < minimum:
+            raise ValueError(
+                f"Scores use the trial's patients only and need at least {minimum}, but X has "
+                f"{len(at)} in {len(table)} rows. To cross-validate, use TrialKFold."
+            )
+        rows.warn_left_out(stacklevel=3)
+        return table, rows, at, outcome[at]
+
+    def _predict(self, table: Table, rows: Rows, at: NDArray[np.intp]) -> NDArray[np.float64]:
+        outcome = np.empty(len(at))
+        for model, mask, inputs in self._arms.route(table, rows, at):
+            outcome[mask] = _outcome_model.expected_outcome(model, inputs)
+        return outcome
+
+    def _log_densities(self, X: Any, y: Any) -> NDArray[np.float64]:
+        """Return the log posterior predictive density of each trial patient's outcome."""
+        table, rows, at, outcome = self._read_scored(X, y, minimum=1)
+        densities = np.empty(len(at))
+        for model, mask, inputs in self._arms.route(table, rows, at):
+            _outcome_model.require_member(model, "log_likelihood_draws", "The log score")
+            densities[mask] = _outcome_model.log_predictive_density(model, inputs, outcome[mask])
+        return densities
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "cate_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        inner = [_outcome_model.model_tags(model) for model in self._outcome_models()]
+        tags.estimator_type = "regressor"
+        tags.target_tags.required = True
+        tags.input_tags.allow_nan = all(t is not None and t.input_tags.allow_nan for t in inner)
+        tags.regressor_tags = RegressorTags(
+            poor_score=any(t and t.regressor_tags and t.regressor_tags.poor_score for t in inner)
+        )
+        return tags

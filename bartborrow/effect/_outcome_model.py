@@ -1,0 +1,136 @@
+"""The protocol of outcome models: all that the trial analysis knows of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import logsumexp
+from sklearn.base import clone
+from sklearn.utils import Tags, get_tags
+
+from bartborrow._core.validation import check_integer, draw_entropy
+from bartborrow.effect._layout import Data, take_rows
+
+#: The most values asked of an outcome model in one call (32 MB of draws).
+BLOCK_VALUES = 2**22
+
+
+def model_tags(model: Any) -> Tags | None:
+    """Return a model's scikit-learn tags, if it has any."""
+    if isinstance(model, type) or not hasattr(model, "__sklearn_tags__"):
+        return None
+    return get_tags(model)
+
+
+def check_outcome_model(model: Any, parameter: str) -> None:
+    """Refuse an estimator that cannot serve as an arm's outcome model."""
+    if isinstance(model, type):
+        raise TypeError(f"{parameter} must be an instance: write {model.__name__}().")
+    name = type(model).__name__
+    tags = model_tags(model)
+    if tags is not None and tags.estimator_type == "classifier":
+        raise ValueError(
+            f"{parameter} is a classifier ({name}), but only continuous outcomes are supported. "
+            "Pass a regressor."
+        )
+    missing = [
+        member for member in ("source", "fit", "predict_draws") if not hasattr(model, member)
+    ]
+    if missing:
+        raise TypeError(
+            f"{parameter} must have source, fit and predict_draws, but {name} lacks "
+            f"{' and '.join(missing)}."
+        )
+
+
+def require_member(model: Any, member: str, feature: str) -> None:
+    """Refuse a model that lacks an optional member of the protocol."""
+    if not hasattr(model, member):
+        raise TypeError(
+            f"{feature} needs the outcome model's {member}, which {type(model).__name__} lacks."
+        )
+
+
+def check_verbose(verbose: Any) -> None:
+    """Refuse anything but a boolean or a non-negative integer."""
+    if not isinstance(verbose, bool | np.bool_):
+        check_integer(verbose, "verbose", 0)
+
+
+def derive_seeds(random_state: Any, n_seeds: int) -> list[int]:
+    """Return unrelated seeds that any estimator takes. The first few do not depend on `n_seeds`."""
+    return np.random.SeedSequence(draw_entropy(random_state)).generate_state(n_seeds).tolist()
+
+
+def configured_clone(model: Any, seed: int, **settings: Any) -> Any:
+    """Return an unfitted copy with its own seed, and those of the settings that it takes."""
+    model = clone(model, safe=False)
+    is_estimator = hasattr(model, "get_params")
+    known = model.get_params() if is_estimator else vars(model)
+    changes = {name: value for name, value in settings.items() if name in known}
+    nested = sorted(name for name in known if name.endswith("__random_state"))
+    if nested:
+        changes.update(zip(nested, derive_seeds(seed, len(nested)), strict=True))
+    if "random_state" in known:
+        changes["random_state"] = seed
+    if is_estimator:
+        model.set_params(**changes)
+    # A source that is no parameter, such as a class attribute, must still be set.
+    if "source" in settings:
+        changes["source"] = settings["source"]
+    for name, value in changes.items():
+        if not is_estimator or name not in known:
+            setattr(model, name, value)
+    return model
+
+
+def checked_draws(model: Any, member: str, X: Data, *arguments: Any) -> NDArray[np.float64]:
+    """Call a method that returns draws, and check their shape and that they are finite."""
+    draws = np.asarray(getattr(model, member)(X, *arguments), dtype=np.float64)
+    name = f"{type(model).__name__}.{member}"
+    if draws.ndim != 2 or draws.shape[1] != len(X) or len(draws) == 0:
+        raise ValueError(
+            f"{name} must return shape (n_draws, {len(X)}) for {len(X)} rows; got {draws.shape}."
+        )
+    if not np.isfinite(draws).all():
+        raise ValueError(f"{name} returned NaN or infinite values.")
+    return draws
+
+
+def row_blocks(model: Any, n_rows: int, copies: int = 1) -> Iterator[NDArray[np.intp]]:
+    """Split the rows into blocks, such that `copies` of a block's draws fit in one call."""
+    n_draws = getattr(model, "n_chains", 1) * getattr(model, "n_draws", 4000)
+    size = max(1, BLOCK_VALUES // (n_draws * copies))
+    for start in range(0, n_rows, size):
+        yield np.arange(start, min(start + size, n_rows))
+
+
+def expected_outcome(model: Any, X: Data) -> NDArray[np.float64]:
+    """Return the posterior mean of each row's expected outcome."""
+    if hasattr(model, "predict"):
+        return np.asarray(model.predict(X), dtype=np.float64)
+    return np.concatenate(
+        [
+            checked_draws(model, "predict_draws", take_rows(X, rows)).mean(axis=0)
+            for rows in row_blocks(model, len(X))
+        ]
+    )
+
+
+def log_likelihood_blocks(model: Any, X: Data, y: NDArray[Any]) -> Iterator[NDArray[Any]]:
+    """Yield the draws of the rows' log-likelihoods, a block of rows at a time."""
+    for rows in row_blocks(model, len(X)):
+        yield checked_draws(model, "log_likelihood_draws", take_rows(X, rows), y[rows])
+
+
+def log_predictive_density(model: Any, X: Data, y: NDArray[Any]) -> NDArray[np.float64]:
+    """Return the log of each row's likelihood averaged over the draws."""
+    return np.concatenate(
+        [
+            logsumexp(draws, axis=0) - np.log(len(draws))
+            for draws in log_likelihood_blocks(model, X, y)
+        ]
+    )
