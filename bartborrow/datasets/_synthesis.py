@@ -1,6 +1,5 @@
 """Synthetic patients by sequential CART synthesis."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,8 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from pandas.api import types
 from sklearn.tree import DecisionTreeRegressor
-from sklearn.utils import check_random_state, check_scalar
+
+from bartborrow._core.validation import check_integer, check_sample_weight, draw_entropy
 
 Floats = NDArray[np.float64]
 
@@ -42,7 +42,7 @@ def synthesize_controls(
         still follows the covariates as it does among the real patients.
     min_samples_leaf : int, default=5
         The fewest real patients that a value is drawn from.
-    random_state : int, RandomState instance or None, default=None
+    random_state : int, RandomState, Generator or None, default=None
         Seeds the trees and the draws.
 
     Returns
@@ -68,11 +68,12 @@ def synthesize_controls(
     >>> X.shape, y.shape
     ((200, 4), (200,))
     """
-    check_scalar(n_samples, "n_samples", Integral, min_val=1)
-    check_scalar(min_samples_leaf, "min_samples_leaf", Integral, min_val=1)
+    check_integer(n_samples, "n_samples", 1)
+    check_integer(min_samples_leaf, "min_samples_leaf", 1)
     frame, outcome = _check_patients(X, y)
-    weight = _check_weight(sample_weight, len(frame))
-    rng = check_random_state(random_state)
+    weight = check_sample_weight(sample_weight, len(frame))
+    weight = np.ones(len(frame)) if weight is None else weight / weight.max()
+    rng = np.random.default_rng(draw_entropy(random_state))
 
     columns = [values for _, values in frame.items()] + [pd.Series(outcome, name="y")]
     encoded = [_encode(values) for values in columns]
@@ -83,7 +84,8 @@ def synthesize_controls(
             weight = np.ones(len(frame))
         real = np.hstack(encoded[:j])
         synthetic = np.hstack([block[rows] for block, rows in zip(encoded, donors, strict=False)])
-        tree = DecisionTreeRegressor(min_samples_leaf=min_samples_leaf, random_state=rng)
+        seed = int(rng.integers(2**32))
+        tree = DecisionTreeRegressor(min_samples_leaf=min_samples_leaf, random_state=seed)
         tree.fit(real, encoded[j], sample_weight=weight)
         donors.append(_draw_donors(tree.apply(real), tree.apply(synthetic), weight, rng))
 
@@ -105,19 +107,6 @@ def _check_patients(X: Any, y: ArrayLike) -> tuple[pd.DataFrame, np.ndarray]:
     if n_missing := pd.isna(outcome).sum():
         raise ValueError(f"y is missing for {n_missing} patients: drop those rows first.")
     return frame, outcome
-
-
-def _check_weight(sample_weight: ArrayLike | None, n_patients: int) -> Floats:
-    if sample_weight is None:
-        return np.ones(n_patients)
-    weight = np.asarray(sample_weight, dtype=np.float64)
-    if weight.shape != (n_patients,):
-        raise ValueError(
-            f"sample_weight must have shape ({n_patients},) to match X; got {weight.shape}."
-        )
-    if not np.isfinite(weight).all() or weight.min() < 0 or weight.max() == 0:
-        raise ValueError("sample_weight must be finite, non-negative and not all zero.")
-    return weight / weight.max()
 
 
 def _encode(column: pd.Series) -> Floats:
@@ -149,7 +138,7 @@ def _encode(column: pd.Series) -> Floats:
 
 
 def _draw_donors(
-    real_leaf: np.ndarray, synthetic_leaf: np.ndarray, weight: Floats, rng: np.random.RandomState
+    real_leaf: np.ndarray, synthetic_leaf: np.ndarray, weight: Floats, rng: np.random.Generator
 ) -> NDArray[np.intp]:
     """For each synthetic patient, a real one from the same leaf."""
     donors = np.empty(len(synthetic_leaf), dtype=np.intp)

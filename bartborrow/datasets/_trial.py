@@ -1,11 +1,12 @@
 """A simulated trial with external controls."""
 
-from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from sklearn.utils import Bunch, check_random_state, check_scalar
+from sklearn.utils import Bunch
+
+from bartborrow._core.validation import check_choice, check_integer, check_real, draw_entropy
 
 from ._scenarios import make_scenario
 
@@ -58,7 +59,7 @@ def make_trial(
     drift : float, default=0.0
         Lowers every external outcome by this many error SDs, so borrowing under a positive
         drift overstates the effect.
-    random_state : int, RandomState instance or None, default=None
+    random_state : int, RandomState, Generator or None, default=None
         Seeds the data.
 
     Returns
@@ -93,9 +94,8 @@ def make_trial(
     (0.5, -0.2)
     """
     _check_design(scenario, setting, n_trial, n_external, drift)
-    entropy = check_random_state(random_state).randint(2**32, size=4, dtype=np.uint32)
     # One stream, with the trial drawn first: nothing about the sources can then alter it.
-    rng = np.random.default_rng(entropy)
+    rng = np.random.default_rng(draw_entropy(random_state))
     truth = make_scenario(scenario, rng)
 
     x_trial = truth.covariates(n_trial, True, rng)
@@ -129,15 +129,11 @@ def make_trial(
 
 
 def _check_design(scenario: int, setting: str, n_trial: int, n_external: int, drift: float) -> None:
-    if isinstance(scenario, bool) or not isinstance(scenario, Integral) or not 1 <= scenario <= 3:
-        raise ValueError(f"scenario must be 1, 2 or 3; got {scenario!r}.")
-    if not isinstance(setting, str) or setting not in _EXTERNAL_SOURCES:
-        raise ValueError(f"setting must be one of {list(_EXTERNAL_SOURCES)}; got {setting!r}.")
-    check_scalar(n_trial, "n_trial", Integral, min_val=2)
-    check_scalar(n_external, "n_external", Integral, min_val=0)
-    check_scalar(drift, "drift", Real)
-    if not np.isfinite(drift):
-        raise ValueError(f"drift must be finite; got {drift}.")
+    check_integer(scenario, "scenario", 1, 3)
+    check_choice(setting, "setting", _EXTERNAL_SOURCES)
+    check_integer(n_trial, "n_trial", 2)
+    check_integer(n_external, "n_external", 0)
+    check_real(drift, "drift")
     n_sources = len(_EXTERNAL_SOURCES[setting])
     if 0 < n_external < n_sources:
         raise ValueError(

@@ -110,8 +110,8 @@ def test_external_patients_are_shared_evenly_among_the_sources():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"scenario": 4}, "scenario must be 1, 2 or 3"),
-        ({"scenario": "1"}, "scenario must be 1, 2 or 3"),
+        ({"scenario": 4}, "scenario must be an integer"),
+        ({"scenario": "1"}, "scenario must be an integer"),
         ({"setting": "same"}, "setting must be one of"),
         ({"n_trial": 1}, "n_trial"),
         ({"n_external": -1}, "n_external"),
