@@ -1,0 +1,99 @@
+"""Running one piece of a replicate, wherever it lands, and recording how it went."""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any, NamedTuple
+
+from joblib import parallel_config
+from threadpoolctl import ThreadpoolController
+
+# These tell of imports and garbage collection in one worker, not of the replicate.
+_UNCOUNTED = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
+
+
+class Attempt(NamedTuple):
+    """What a call returned or why it failed, and its first warning of each category."""
+
+    value: Any
+    error: str | None
+    warnings: dict[str, str]
+
+
+def attempt(function: Callable[..., Any], *args: Any) -> Attempt:
+    """Call ``function(*args)`` under the same conditions on every kind of worker."""
+    # Left alone, an estimator on a Dask worker would send its chains back to the cluster.
+    with _PROCESS.recording() as caught, parallel_config(backend="threading", n_jobs=1):
+        try:
+            return Attempt(function(*args), None, caught)
+        except Exception as error:
+            return Attempt(None, f"{type(error).__name__}: {error}", caught)
+
+
+def attempt_each(
+    prepare: Callable[[], Any], cases: Sequence[Callable[[Any], Any]]
+) -> list[Attempt]:
+    """Attempt every case on one result of ``prepare``, whose failure and warnings they share."""
+    shared = attempt(prepare)
+    if shared.error is not None:
+        return [shared._replace(error=f"Making the data failed. {shared.error}")] * len(cases)
+    attempts = (attempt(case, shared.value) for case in cases)
+    return [each._replace(warnings=shared.warnings | each.warnings) for each in attempts]
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class _ProcessState:
+    """Warning filters and BLAS threads, which all of a worker's threads share.
+
+    The first thread to arrive sets them and the last to leave restores them. With a
+    ``catch_warnings`` each, threads would take one another's warnings.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._caught: dict[int, list[dict[str, str]]] = {}
+        self._restore = ExitStack()
+
+    @contextmanager
+    def recording(self) -> Iterator[dict[str, str]]:
+        thread = threading.get_ident()
+        caught: dict[str, str] = {}
+        with self._lock:
+            if not self._caught:
+                self._take_over()
+            self._caught.setdefault(thread, []).append(caught)
+        try:
+            yield caught
+        finally:
+            with self._lock:
+                self._caught[thread].pop()
+                if not self._caught[thread]:
+                    del self._caught[thread]
+                if not self._caught:
+                    self._restore.close()
+
+    def _take_over(self) -> None:
+        # BLAS splits its sums among its threads, so their number decides the last bits.
+        self._restore.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        self._restore.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("always")
+        for category in _UNCOUNTED:
+            warnings.simplefilter("ignore", category)
+        show_as_usual = warnings.showwarning
+
+        def record(message: Any, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+            if stack := self._caught.get(threading.get_ident()):
+                stack[-1].setdefault(category.__name__, str(message))
+            else:
+                show_as_usual(message, category, *args, **kwargs)
+
+        warnings.showwarning = record  # type: ignore[assignment]
+
+
+_PROCESS = _ProcessState()

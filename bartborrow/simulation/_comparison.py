@@ -1,0 +1,126 @@
+"""One replicate of a comparison: make a data set, then fit and score each estimator."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+
+from ._attempt import Attempt, attempt_each
+from ._metrics import Criteria, Floats, Scores, score
+from ._runner import named_seed
+
+
+class _Data(NamedTuple):
+    X: Any
+    y: Any
+    true_cate: float
+    true_effect: Floats | None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The study that `simulate` hands to the runner."""
+
+    estimators: Sequence[Any]
+    generator: Callable[..., Any]
+    criteria: Criteria
+
+    def __call__(self, seed: int) -> list[Attempt]:
+        return attempt_each(
+            partial(self._generate, seed),
+            [partial(self._fit_and_score, estimator, seed) for estimator in self.estimators],
+        )
+
+    def _generate(self, seed: int) -> _Data:
+        return _read_data(self.generator(random_state=data_seed(seed)))
+
+    def _fit_and_score(self, estimator: Any, seed: int, data: _Data) -> Scores:
+        # Seeds go by the parameter's name, so no result depends on the other estimators.
+        model = with_seeds(estimator, partial(named_seed, seed))
+        model.fit(data.X, data.y)
+        model, X = _final_step(model, data.X)
+        draws = _finite(model.cate_.draws, "cate_.draws")
+        errors = None
+        if data.true_effect is not None:
+            rows = _trial_rows(model, X)
+            patients = X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
+            errors = _finite(model.effect(patients), "effect", len(rows)) - data.true_effect[rows]
+        return score(draws, data.true_cate, errors, self.criteria)
+
+
+def data_seed(seed: int) -> int:
+    """The ``random_state`` that a replicate gives the generator."""
+    return named_seed(seed, "data")
+
+
+def with_seeds(estimator: Any, seed_for: Callable[[str], int | None]) -> Any:
+    """A clone in which each ``random_state``, nested ones too, is ``seed_for(its name)``."""
+    model = clone(estimator)
+    names = [name for name in model.get_params() if name.split("__")[-1] == "random_state"]
+    return model.set_params(**{name: seed_for(name) for name in names})
+
+
+def _read_data(made: Any) -> _Data:
+    def get(name: str) -> Any:
+        return made.get(name) if isinstance(made, Mapping) else getattr(made, name, None)
+
+    X, y, true_cate, true_effect = map(get, _Data._fields)
+    if missing := [name for name in ("X", "y", "true_cate") if get(name) is None]:
+        raise ValueError(
+            "The generator must return X, y and true_cate as keys or attributes, but its "
+            f"{type(made).__name__} has no {' or '.join(missing)}."
+        )
+    if np.ndim(true_cate) != 0 or not np.isfinite(true_cate):
+        raise ValueError(f"true_cate must be one finite number, got {true_cate!r}.")
+    if true_effect is not None:
+        true_effect = _finite(true_effect, "true_effect", len(X))
+    return _Data(X, y, float(true_cate), true_effect)
+
+
+def _finite(values: Any, name: str, length: int | None = None) -> Floats:
+    array = np.asarray(values, dtype=np.float64)
+    if array.ndim != 1 or len(array) == 0 or length not in (None, len(array)):
+        raise ValueError(f"{name} must have shape ({length or 'n_draws'},), got {array.shape}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinite values.")
+    return array
+
+
+def _final_step(model: Any, X: Any) -> tuple[Any, Any]:
+    """The estimator inside any pipelines and searches, and X as it saw it."""
+    if isinstance(model, Pipeline):
+        for _, step in model.steps[:-1]:
+            if step not in (None, "passthrough"):
+                X = step.transform(X)
+        return _final_step(model[-1], X)
+    if hasattr(model, "best_estimator_"):
+        return _final_step(model.best_estimator_, X)
+    return model, X
+
+
+def _trial_rows(model: Any, X: Any) -> np.ndarray:
+    """The positions of the patients whom the estimator's CATE averages over."""
+    source, trial = getattr(model, "source", "source"), getattr(model, "trial", 0)
+    keep = np.ones(len(X), dtype=bool) if source is None else _column(X, source) == trial
+    if all(hasattr(model, name) for name in ("treatment", "treated", "control")):
+        arm = _column(X, model.treatment)
+        keep &= (arm == model.treated) | (arm == model.control)
+    if not keep.any():
+        raise ValueError(f"PEHE needs the trial's patients, but no row has {source!r} = {trial!r}.")
+    return np.flatnonzero(keep)
+
+
+def _column(X: Any, key: str | int) -> np.ndarray:
+    if not isinstance(key, str):
+        return np.asarray(X.iloc[:, key] if isinstance(X, pd.DataFrame) else X[:, key])
+    if key not in getattr(X, "columns", ()):
+        raise ValueError(
+            f"PEHE needs the trial's patients, but X has no column {key!r}. Give the estimator a "
+            "source attribute that names the column, or is None if all rows are the trial's."
+        )
+    return np.asarray(X[key])
