@@ -16,6 +16,11 @@ KERNELS = "bartborrow/bart/_kernels"
 # Each Cython module, and the C files that are compiled into it.
 EXTENSIONS: dict[str, list[str]] = {
     "bartborrow.bart._kernels.rng": [],
+    "bartborrow.bart._kernels.rows": sorted(glob(f"{KERNELS}/simd/*.c")),
+    "bartborrow.bart._kernels.sampler": [],
+    "bartborrow.bart._kernels.predictor": [],
+    "bartborrow.hierarchical._gibbs": [],
+    "bartborrow.hierarchical._rows": [],
 }
 
 DIRECTIVES = {

@@ -1,11 +1,14 @@
 """Fast BART for scikit-learn, and borrowing of external controls in clinical trials."""
 
+from bartborrow.bart import BARTClassifier, BARTRegressor
 from bartborrow.effect import ExternalControlEffect
 from bartborrow.posterior import Posterior
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BARTClassifier",
+    "BARTRegressor",
     "ExternalControlEffect",
     "Posterior",
     "__version__",

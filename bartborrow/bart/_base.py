@@ -1,0 +1,407 @@
+"""What the BART estimators share: their parameters, the fit, and the sum of trees at new rows."""
+
+import hashlib
+import warnings
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from pickle import UnpicklingError
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from joblib import effective_n_jobs
+from numpy.typing import NDArray
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from bartborrow._core.chains import run_chains
+from bartborrow._core.columns import ColumnEncoder, Encoded, brief_list, find_column
+from bartborrow._core.memory import require_memory
+from bartborrow._core.outcome import OutcomeModel
+from bartborrow._core.tables import Table, validate_table
+from bartborrow._core.validation import (
+    chain_seeds,
+    check_flag,
+    check_integer,
+    check_protocol_parameters,
+    check_real,
+    check_sample_weight,
+    draw_entropy,
+)
+from bartborrow.bart._binning import MOST_CUTS, Binner
+from bartborrow.bart._chain import (
+    Chain,
+    Rows,
+    Schedule,
+    bytes_needed,
+    draw_prior_shapes,
+    run_chain,
+)
+from bartborrow.bart._forest import MOST_COLUMNS, Forest, prior_forests
+from bartborrow.bart._frame import trees_to_frame
+from bartborrow.bart._priors import (
+    NoisePrior,
+    Prior,
+    leaf_scale,
+    sparse_prior,
+    split_probability,
+)
+
+Floats = NDArray[np.float64]
+
+# Rows go to the kernel in blocks whose sums stay in the first-level cache.
+_BLOCK_ROWS = 4096
+_WEIGHT_LIMIT = 1e100
+
+
+class Training(NamedTuple):
+    """The rows of positive weight, encoded, and the columns that the trees may split on."""
+
+    encoder: ColumnEncoder
+    encoded: Encoded
+    keep: NDArray[np.bool_] | slice
+    weights: Floats | None
+    binner: Binner
+    split_probability: Floats
+
+
+class SumOfTrees(NamedTuple):
+    """One fitted function, ``intercept + step * (sum of trees)``."""
+
+    intercept: float
+    step: float
+    leaf_sd: float
+    chains: list[Chain]
+    prior_shapes: Forest
+
+
+class BaseBART(OutcomeModel):
+    """A model made of sums of trees: one, or one for each class but the last."""
+
+    n_trees: int
+    k: float
+    split_base: float
+    split_power: float
+    min_samples_leaf: int
+    n_cuts: int
+    categorical_features: Any
+    split_weights: Any
+    sparse: bool
+    source: str | int | None
+    source_split_weight: float | str
+    warm_start: bool
+    n_burn: int
+    thin: int
+    n_jobs: int | None
+    random_state: Any
+    verbose: int
+    n_features_in_: int
+
+    _functions: list[SumOfTrees]
+    _fingerprint: str
+    _entropy: int
+
+    @abstractmethod
+    def _link(self, sums: list[Floats]) -> Floats:
+        """The expected outcome, from draws of each function. It may overwrite them."""
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_functions")
+
+    def _check_parameters(self) -> None:
+        check_protocol_parameters(self)
+        check_integer(self.n_trees, "n_trees", 1, 100_000)
+        check_real(self.k, "k", 1e-3, 1e3, closed="both")
+        check_real(self.split_base, "split_base", 0, 1)
+        check_real(self.split_power, "split_power", 0, 100, closed="both")
+        check_integer(self.min_samples_leaf, "min_samples_leaf", 1)
+        check_integer(self.n_cuts, "n_cuts", 1, MOST_CUTS)
+        check_flag(self.sparse, "sparse")
+        check_flag(self.warm_start, "warm_start")
+
+    def _source_weight(self) -> float | None:
+        if isinstance(self.source_split_weight, str) and self.source_split_weight == "auto":
+            return None
+        name = "source_split_weight, unless it is 'auto',"
+        return check_real(self.source_split_weight, name, 0, _WEIGHT_LIMIT, closed="left")
+
+    def _read_table(self, X: Any) -> Table:
+        """Start a fit. One that fails leaves no model, unless it was to lengthen that model."""
+        self._check_parameters()
+        if not self.warm_start:
+            self.__dict__.pop("_functions", None)
+        return validate_table(self, X, reset=not self.__sklearn_is_fitted__())
+
+    def _prepare(self, table: Table, sample_weight: Any) -> Training:
+        weights = check_sample_weight(sample_weight, len(table))
+        keep = None if weights is None or weights.all() else weights > 0
+        if weights is not None:
+            weights = weights[weights > 0]
+            if not 1 / _WEIGHT_LIMIT <= weights.max() <= _WEIGHT_LIMIT:
+                raise ValueError(
+                    f"The largest sample_weight is {weights.max():.3g}. A weight counts as that "
+                    "many rows: rescale the weights."
+                )
+            weights = None if np.all(weights == 1) else np.maximum(weights, _WEIGHT_LIMIT**-2)
+        encoder = ColumnEncoder.fit(
+            table, source=self.source, categorical_features=self.categorical_features, keep=keep
+        )
+        encoded = encoder.transform(table, keep=keep)
+        column_weights = _check_split_weights(self.split_weights, table, encoder)
+        source_weight = self._source_weight()
+        if source_weight == 0:
+            column_weights[-1] = 0
+        binner = Binner.fit(encoded, encoder, column_weights > 0, self.n_cuts)
+        if len(binner.columns) > MOST_COLUMNS:
+            raise ValueError(f"BART takes at most {MOST_COLUMNS:,} columns and sources.")
+        if binner.n_sources:
+            self._warn_of_small_sources(encoder, encoded)
+        probability = split_probability(binner, column_weights, source_weight)
+        rows = slice(None) if keep is None else keep
+        return Training(encoder, encoded, rows, weights, binner, probability)
+
+    def _warn_of_small_sources(self, encoder: ColumnEncoder, encoded: Encoded) -> None:
+        small = encoder.sources[np.bincount(encoded.source) < self.min_samples_leaf].tolist()
+        if small:
+            warnings.warn(
+                f"Source(s) {brief_list(small)} have fewer rows than min_samples_leaf="
+                f"{self.min_samples_leaf}. No tree can set them apart, so they are pooled with "
+                "the others.",
+                stacklevel=4,
+            )
+
+    def _prior(
+        self, training: Training, intercept: float, span: float, noise: NoisePrior | None = None
+    ) -> Prior:
+        step, leaf_sd = leaf_scale(span, float(self.k), int(self.n_trees))
+        covariates = training.split_probability[: len(training.binner.covariates)]
+        return Prior(
+            intercept,
+            step,
+            leaf_sd,
+            noise,
+            float(self.split_base),
+            float(self.split_power),
+            int(self.min_samples_leaf),
+            training.split_probability,
+            sparse_prior(covariates) if self.sparse else None,
+        )
+
+    def _sample(self, training: Training, problems: Sequence[tuple[Rows, Prior]]) -> None:
+        """Fit a function to each problem, or lengthen the chains of those already fitted."""
+        schedule = Schedule(*map(int, (self.n_trees, self.n_burn, self.n_draws, self.thin)))
+        n_chains, n_tasks = int(self.n_chains), int(self.n_chains) * len(problems)
+        n_running = min(effective_n_jobs(self.n_jobs), n_tasks)
+        require_memory(
+            bytes_needed(schedule, len(training.encoded), n_tasks, n_running),
+            f"{n_tasks:,} chain(s) of {schedule.n_draws:,} draws, with {schedule.n_trees:,} trees "
+            f"on {len(training.encoded):,} rows,",
+        )
+        settings = (n_chains, schedule._replace(n_draws=0))
+        fingerprint = _fingerprint([settings, training.binner.cuts, problems])
+        n_done = self._sweeps_to_keep(fingerprint, schedule)
+        entropy = self._entropy if n_done else draw_entropy(self.random_state)
+        # Seeds go first to the prior's shapes, then chain by chain, so that adding a chain
+        # leaves the others as they were.
+        seeds = chain_seeds(entropy, len(problems) + n_tasks).reshape(-1, len(problems), 4)
+        tasks = [
+            (*problem, schedule, self._functions[f].chains[c] if n_done else seeds[1 + c, f])
+            for f, problem in enumerate(problems)
+            for c in range(n_chains)
+        ]
+        chains = run_chains(
+            run_chain,
+            tasks,
+            n_sweeps=n_tasks * (schedule.n_burn + schedule.n_draws * schedule.thin - n_done),
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+            description=type(self).__name__,
+        )
+        functions = [
+            SumOfTrees(
+                prior.intercept,
+                prior.step,
+                prior.leaf_sd,
+                chains[f * n_chains : (f + 1) * n_chains],
+                draw_prior_shapes(rows, prior, seeds[0, f]),
+            )
+            for f, (rows, prior) in enumerate(problems)
+        ]
+        self._encoder, self._binner = training.encoder, training.binner
+        self._fingerprint, self._entropy, self._functions = fingerprint, entropy, functions
+
+    def _sweeps_to_keep(self, fingerprint: str, schedule: Schedule) -> int:
+        if not self.__sklearn_is_fitted__():
+            return 0
+        n_draws = len(self._functions[0].chains[0].variances)
+        if fingerprint != self._fingerprint:
+            raise ValueError(
+                "warm_start lengthens the chains of the last fit, so the data and every parameter "
+                "but n_draws must be as they were. Set warm_start=False to start again."
+            )
+        if schedule.n_draws < n_draws:
+            raise ValueError(
+                f"With warm_start, n_draws must be at least the {n_draws} already drawn, got "
+                f"{schedule.n_draws}."
+            )
+        return schedule.n_burn + n_draws * schedule.thin
+
+    def _n_draws_total(self) -> int:
+        return sum(len(chain.variances) for chain in self._functions[0].chains)
+
+    def _encode(self, X: Any) -> Encoded:
+        return self._encoder.transform(validate_table(self, X, reset=False))
+
+    def _binned_blocks(self, encoded: Encoded) -> Iterator[tuple[slice, NDArray[np.uint8]]]:
+        for start in range(0, len(encoded), _BLOCK_ROWS):
+            rows = slice(start, min(start + _BLOCK_ROWS, len(encoded)))
+            n_rows = rows.stop - start
+            yield rows, self._binner.transform(encoded[rows], slice(n_rows), n_rows + -n_rows % 32)
+
+    def _sum_draws(
+        self, function: SumOfTrees, forests: Iterable[Forest], encoded: Encoded
+    ) -> Floats:
+        blocks = list(self._binned_blocks(encoded))
+        sums, first = np.empty((self._n_draws_total(), len(encoded))), 0
+        for forest in forests:
+            for rows, bins in blocks:
+                forest.write_sums(bins, sums[first : first + len(forest.sizes), rows])
+            first += len(forest.sizes)
+        if first != len(sums):
+            raise ValueError("The stored trees are damaged. Fit the model again.")
+        sums *= function.step
+        sums += function.intercept
+        return sums
+
+    def _expected_draws(self, encoded: Encoded) -> Floats:
+        return self._link(
+            [
+                self._sum_draws(function, (chain.forest for chain in function.chains), encoded)
+                for function in self._functions
+            ]
+        )
+
+    def _prior_expected_draws(self, encoded: Encoded) -> Floats:
+        rng, sums = np.random.default_rng(self._entropy), []
+        for function in self._functions:
+            n_trees = function.chains[0].forest.sizes.shape[1]
+            forests = prior_forests(
+                function.prior_shapes, self._n_draws_total(), n_trees, function.leaf_sd, rng
+            )
+            sums.append(self._sum_draws(function, forests, encoded))
+        return self._link(sums)
+
+    @property
+    def feature_importances_(self) -> Floats:
+        """Each column's share of the splits, over all draws. All zero if no tree splits."""
+        check_is_fitted(self)
+        binner, encoder = self._binner, self._encoder
+        counts = np.zeros(len(binner.columns))
+        for function in self._functions:
+            for chain in function.chains:
+                counts += chain.forest.split_counts(len(counts))
+        shares = np.zeros(self.n_features_in_)
+        shares[encoder.covariate_positions[binner.covariates]] = counts[: len(binner.covariates)]
+        if binner.n_sources:
+            shares[encoder.source_position] = counts[len(binner.covariates) :].sum()
+        return shares / (shares.sum() or 1.0)
+
+    def trees_to_frame(self, draws: int | Sequence[int] | None = None) -> pd.DataFrame:
+        """List the stored trees, one node to a row.
+
+        Parameters
+        ----------
+        draws : int, list of int or None, default=None
+            Which draws, numbered as in `predict_draws`. None is all of them.
+
+        Returns
+        -------
+        DataFrame
+            ``draw``, ``tree`` and ``node`` (in preorder, from 0) name a node, at ``depth``. A split
+            has the children ``left`` and ``right``, and a ``feature``. A row goes left if its value
+            is at most ``threshold`` or among ``categories``, or if it is missing and
+            ``missing_left`` is true. A leaf has children of -1 and a ``value``. The values that a
+            row reaches, plus `intercept_`, are a regressor's draw, or a classifier's on the probit
+            scale. With more than two classes, ``stage`` says which entry of `intercept_` applies.
+        """
+        check_is_fitted(self)
+        names = getattr(self, "feature_names_in_", range(self.n_features_in_))
+        frames = [
+            trees_to_frame(
+                [chain.forest for chain in function.chains],
+                draws,
+                function.step,
+                self._binner,
+                self._encoder,
+                list(names),
+            )
+            for function in self._functions
+        ]
+        if len(frames) == 1:
+            return frames[0]
+        frames = [frame.assign(stage=stage) for stage, frame in enumerate(frames)]
+        return pd.concat(frames, ignore_index=True)
+
+    def _checksum(self) -> int:
+        checksum = 0
+        for function in getattr(self, "_functions", []):
+            checksum = function.prior_shapes.checksum(checksum)
+            for chain in function.chains:
+                checksum = chain.last_trees.checksum(chain.forest.checksum(checksum))
+        return checksum
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_trees_checksum": self._checksum()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self.__dict__.pop("_trees_checksum", None) != self._checksum():
+            raise UnpicklingError(
+                f"The trees of this pickled {type(self).__name__} are damaged. Fit it again."
+            )
+
+
+def _check_split_weights(split_weights: Any, table: Table, encoder: ColumnEncoder) -> Floats:
+    """A weight for each covariate, and a last one for the source."""
+    n_columns = table.shape[1]
+    if isinstance(split_weights, dict | pd.Series):
+        weights = np.ones(n_columns)
+        for key, weight in split_weights.items():
+            weights[find_column(table, key, "split_weights")] = check_real(
+                weight, f"split_weights[{key!r}]", 0, _WEIGHT_LIMIT, closed="left"
+            )
+    elif split_weights is None:
+        weights = np.ones(n_columns)
+    elif np.ndim(split_weights) != 1 or len(split_weights) != n_columns:
+        raise ValueError(
+            f"split_weights must have one weight for each of the {n_columns} column(s) of X, "
+            f"counting any source column, or map columns to weights. Got {split_weights!r}."
+        )
+    else:
+        name = "Each of split_weights"
+        weights = np.array(
+            [check_real(w, name, 0, _WEIGHT_LIMIT, closed="left") for w in split_weights]
+        )
+    if not weights.any():
+        raise ValueError("split_weights are all zero, so no tree could split.")
+    position = encoder.source_position
+    return np.append(
+        weights[encoder.covariate_positions], 0.0 if position is None else weights[position]
+    )
+
+
+def _fingerprint(item: Any) -> str:
+    """A digest of nested sequences of arrays and numbers."""
+    digest, waiting = hashlib.blake2b(digest_size=16), [item]
+    while waiting:
+        item = waiting.pop()
+        if isinstance(item, list | tuple):
+            waiting += item
+        else:
+            digest.update(b"-" if item is None else np.ascontiguousarray(item).data)
+    return digest.hexdigest()

@@ -1,0 +1,102 @@
+"""Turns covariates and sources into the byte columns that the trees split on."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bartborrow._core.columns import ColumnEncoder, Encoded
+
+MISSING = 255
+MOST_CUTS = 254
+MOST_LEVELS = 255
+
+
+@dataclass(eq=False)
+class Binner:
+    """The columns that a tree can split on: the usable covariates, then one for each source.
+
+    Attributes
+    ----------
+    covariates : ndarray of shape (n_usable,)
+        Which covariate each of the first columns is.
+    cuts : list of ndarray or None
+        Each one's cuts, or None if it is categorical. A value at or below a cut goes left. A last
+        cut of infinity sets the missing values against all others.
+    n_sources : int
+        The number of 0/1 source columns. It is 0 where there is nothing to tell apart.
+    columns : ndarray of shape (n_columns, 3)
+        For each column: its number of cuts or categories, whether it is categorical, and whether
+        any training row is missing.
+    """
+
+    covariates: NDArray[np.intp]
+    cuts: list[NDArray[np.float64] | None]
+    n_sources: int
+    columns: NDArray[np.int32]
+
+    @classmethod
+    def fit(
+        cls, encoded: Encoded, encoder: ColumnEncoder, allowed: NDArray[np.bool_], n_cuts: int
+    ) -> "Binner":
+        """Find the cuts. `allowed` has an entry for each covariate, and a last for the source."""
+        usable, all_cuts, columns = [], [], []
+        for j in np.flatnonzero(allowed[:-1]):
+            values = encoded.covariates[:, j]
+            present = values[~np.isnan(values)]
+            has_missing = len(present) < len(values)
+            levels = encoder.categories[j]
+            if levels is None:
+                cuts = _find_cuts(present, n_cuts)
+                if has_missing and len(present):
+                    cuts = np.append(cuts, np.inf)
+                size = n_rules = len(cuts)
+            else:
+                _check_levels(len(levels), encoder.covariate_names[j])
+                cuts, size, n_rules = None, len(levels), len(levels) + has_missing - 1
+            if n_rules > 0:
+                usable.append(j)
+                all_cuts.append(cuts)
+                columns.append((size, cuts is None, has_missing))
+        n_sources = len(encoder.sources) if allowed[-1] and len(encoder.sources) > 1 else 0
+        columns += [(1, False, False)] * n_sources
+        return cls(
+            np.array(usable, dtype=np.intp),
+            all_cuts,
+            n_sources,
+            np.array(columns, dtype=np.int32).reshape(-1, 3),
+        )
+
+    def transform(
+        self, encoded: Encoded, slots: NDArray[np.intp] | slice, n_slots: int
+    ) -> NDArray[np.uint8]:
+        """The bins, shape (n_columns, n_slots), with the rows at `slots` and zeros elsewhere."""
+        bins = np.zeros((len(self.columns), n_slots), dtype=np.uint8)
+        for line, j, cuts in zip(bins, self.covariates, self.cuts, strict=False):
+            values: NDArray[Any] = encoded.covariates[:, j]
+            found = values if cuts is None else cuts.searchsorted(values)
+            line[slots] = np.where(np.isnan(values), MISSING, found)
+        for source, line in enumerate(bins[len(self.covariates) :]):
+            line[slots] = encoded.source == source
+        return bins
+
+
+def _find_cuts(values: NDArray[np.float64], n_cuts: int) -> NDArray[np.float64]:
+    distinct = np.unique(values)
+    if len(distinct) < max(n_cuts, 2):
+        low, high = distinct[:-1], distinct[1:]
+        middle = low / 2 + high / 2  # their sum could overflow
+        return np.where((low <= middle) & (middle < high), middle, low)
+    share = np.arange(1, n_cuts + 1) / (n_cuts + 1)
+    cuts = distinct[0] * (1 - share) + distinct[-1] * share
+    return np.unique(np.clip(cuts, distinct[0], np.nextafter(distinct[-1], -np.inf)))
+
+
+def _check_levels(n_levels: int, name: str) -> None:
+    if n_levels > MOST_LEVELS:
+        raise ValueError(
+            f"The categorical column {name!r} has {n_levels:,} levels, and BART takes at most "
+            f"{MOST_LEVELS}. Merge its rare levels, encode it as numbers (scikit-learn's "
+            "TargetEncoder does), or drop it if it is an identifier."
+        )

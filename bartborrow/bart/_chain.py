@@ -1,0 +1,141 @@
+"""A chain as a plain function of arrays and a seed, which threads, processes and Dask all run."""
+
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bartborrow._core.chains import Monitor
+from bartborrow._core.columns import Encoded
+from bartborrow.bart._binning import Binner
+from bartborrow.bart._forest import Forest
+from bartborrow.bart._kernels.sampler import TREE_BYTES, Sampler
+from bartborrow.bart._priors import Prior
+
+# The kernel returns this often, so that Ctrl-C and the progress bar get their turn.
+_BLOCK_SECONDS = 0.05
+# Within one segment of rows, the weights differ by a factor of at most 2 to this power.
+_WEIGHT_BITS = 8
+# The prior's share of trees with a given property is then known to about 1.5 points.
+_PRIOR_SHAPES = 1000
+
+
+class Rows(NamedTuple):
+    """Training rows as the kernel takes them: in segments, each padded to a multiple of 32.
+
+    `segments` has a line for each: its first slot, the slot past its last row, and which error
+    variance it has. The other arrays have zeros in the padding.
+    """
+
+    bins: NDArray[np.uint8]
+    columns: NDArray[np.int32]
+    segments: NDArray[np.intp]
+    outcome: NDArray[Any]
+    weights: NDArray[np.float64] | None
+
+
+class Schedule(NamedTuple):
+    """How long a chain runs."""
+
+    n_trees: int
+    n_burn: int
+    n_draws: int
+    thin: int
+
+
+class Chain(NamedTuple):
+    """A chain's draws, and the state from which it can go on."""
+
+    forest: Forest
+    variances: NDArray[np.float64]
+    last_trees: Forest
+    generator: NDArray[np.uint64]
+    parameters: NDArray[np.float64]
+
+
+def arrange_rows(
+    encoded: Encoded,
+    binner: Binner,
+    outcome: NDArray[Any],
+    weights: NDArray[np.float64] | None,
+    groups: NDArray[np.intp] | None = None,
+) -> Rows:
+    """Bin the rows, and sort them by error variance and by the size of their weights."""
+    n_rows = len(outcome)
+    slots: NDArray[np.intp] | slice = slice(n_rows)
+    segments = np.array([[0, n_rows, 0]])
+    if weights is not None or groups is not None:
+        weights = np.ones(n_rows) if weights is None else weights
+        # A binary outcome's precision is its weight rounded up.
+        exponents = np.frexp(np.ceil(weights) if outcome.dtype == np.uint8 else weights)[1]
+        keys = ((exponents.max() - exponents) // _WEIGHT_BITS).astype(np.intp)
+        n_classes = keys.max() + 1
+        if groups is not None:
+            keys += n_classes * groups
+        found, sizes = np.unique(keys, return_counts=True)
+        padding = -sizes % 32
+        starts = np.cumsum(sizes + padding) - sizes - padding
+        segments = np.column_stack([starts, starts + sizes, found // n_classes])
+        slots = np.empty(n_rows, dtype=np.intp)
+        shifts = np.repeat(np.cumsum(padding) - padding, sizes)
+        slots[np.argsort(keys, kind="stable")] = np.arange(n_rows) + shifts
+    n_slots = -(-segments[-1, 1] // 32) * 32
+
+    def place(values: NDArray[Any]) -> NDArray[Any]:
+        placed = np.zeros(n_slots, dtype=values.dtype)
+        placed[slots] = values
+        return placed
+
+    bins = binner.transform(encoded, slots, n_slots)
+    placed_weights = None if weights is None else place(weights)
+    return Rows(bins, binner.columns, segments, place(outcome), placed_weights)
+
+
+def run_chain(
+    rows: Rows,
+    prior: Prior,
+    schedule: Schedule,
+    start: NDArray[np.uint64] | Chain,
+    monitor: Monitor,
+) -> Chain:
+    """Run a chain from a seed, or lengthen an earlier one, until it has `n_draws` draws."""
+    n_trees, n_burn, n_draws, thin = schedule
+    if isinstance(start, Chain):
+        sampler = Sampler(rows, prior, n_trees, start.generator)
+        sampler.restore(start.last_trees, start.generator, start.parameters)
+        parts, variances = [tuple(start.forest)], [start.variances]
+        done = n_burn + thin * len(start.variances)
+    else:
+        sampler = Sampler(rows, prior, n_trees, start)
+        parts, variances, done = [], [], 0
+    # The sparse prior waits until the trees have found the useful columns.
+    sparse_from, total = n_burn // 2, n_burn + thin * n_draws
+    block = max(1, 10**8 // (n_trees * (rows.bins.shape[1] + 2000)))
+    while done < total:
+        n_sweeps = min(block, (sparse_from if done < sparse_from else total) - done)
+        first_kept = n_burn + thin - 1 - done if done < n_burn else (n_burn - 1 - done) % thin
+        began = perf_counter()
+        variances.append(sampler.run(n_sweeps, done >= sparse_from, first_kept, thin))
+        block = max(1, int(n_sweeps * _BLOCK_SECONDS / max(perf_counter() - began, 1e-4)))
+        parts.append(sampler.take_stored())
+        done += n_sweeps
+        monitor.advance(n_sweeps)
+    last_trees, generator, parameters = sampler.state()
+    return Chain(
+        Forest.join(parts), np.concatenate(variances), Forest(*last_trees), generator, parameters
+    )
+
+
+def draw_prior_shapes(rows: Rows, prior: Prior, seed: NDArray[np.uint64]) -> Forest:
+    """Shapes from the prior. It depends on the training rows, which a fitted model does not keep."""
+    sampler = Sampler(rows, prior, 1, seed)
+    sampler.store_prior_trees(_PRIOR_SHAPES)
+    return Forest(*sampler.take_stored())
+
+
+def bytes_needed(schedule: Schedule, n_rows: int, n_chains: int, n_running: int) -> int:
+    """A low estimate of a fit's memory, for trees of two leaves."""
+    stored = schedule.n_draws * (10 * schedule.n_trees + 8)
+    working = schedule.n_trees * (TREE_BYTES + 3 * n_rows // 8) + 4 * n_rows
+    return n_chains * stored + n_running * (stored + working)

@@ -1,0 +1,12 @@
+import numpy as np
+from numpy.typing import NDArray
+
+def evaluate(
+    sizes: NDArray[np.uint8],
+    rules: NDArray[np.int32],
+    subsets: NDArray[np.uint8],
+    values: NDArray[np.int32],
+    bins: NDArray[np.uint8],
+    totals: NDArray[np.int64],
+    draws: NDArray[np.float64] | None = None,
+) -> None: ...

@@ -1,0 +1,28 @@
+# The vectorised loops over rows. simd/rows.h documents each member.
+
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
+
+
+cdef extern from "simd/rows.h" nogil:
+    ctypedef struct Pass:
+        int32_t* residuals
+        const float* weights
+        const uint32_t** update_rows
+        int32_t* deltas
+        int n_updates
+        const uint32_t** sum_rows
+        int64_t* sums
+        int n_sums
+
+    ctypedef struct RowLoops:
+        void (*run_pass)(const Pass*, Py_ssize_t, Py_ssize_t) noexcept nogil
+        int32_t (*split_ordered)(
+            const uint8_t*, int, int, const uint32_t*, uint32_t*, Py_ssize_t
+        ) noexcept nogil
+        int32_t (*split_subset)(
+            const uint8_t*, const uint8_t*, const uint32_t*, uint32_t*, Py_ssize_t
+        ) noexcept nogil
+        void (*complement)(const uint32_t*, const uint32_t*, uint32_t*, Py_ssize_t) noexcept nogil
+
+
+cdef const RowLoops* active_loops() noexcept nogil

@@ -1,0 +1,123 @@
+"""Chooses the instruction set at import, and lets tests call each row loop directly."""
+
+import os
+from time import perf_counter
+
+import numpy as np
+
+
+cdef extern from "simd/rows.h":
+    const RowLoops* portable_loops()
+    const RowLoops* avx2_loops()
+    const RowLoops* avx512_loops()
+
+cdef const RowLoops* active = NULL
+
+
+cdef const RowLoops* active_loops() noexcept nogil:
+    return active
+
+
+cdef const RowLoops* find(str name):
+    if name == "avx512":
+        return avx512_loops()
+    if name == "avx2":
+        return avx2_loops()
+    return portable_loops() if name == "portable" else NULL
+
+
+def available():
+    """The instruction sets that this machine can run."""
+    return [name for name in ("portable", "avx2", "avx512") if find(name) != NULL]
+
+
+def current():
+    """The instruction set in use."""
+    return next(name for name in available() if find(name) == active)
+
+
+def use(str name):
+    """Run later fits and predictions of this process on the named instruction set."""
+    global active
+    if find(name) == NULL:
+        raise ValueError(
+            f"BARTBORROW_SIMD asks for {name!r}, but this machine runs only {available()}."
+        )
+    active = find(name)
+
+
+def run_pass(
+    int32_t[::1] residuals,
+    const float[::1] weights,
+    const uint32_t[:, ::1] update_rows,
+    int32_t[::1] deltas,
+    const uint32_t[:, ::1] sum_rows,
+    int repeats=1,
+):
+    """Update the residuals in place. Returns the sums, and then the weighted total."""
+    cdef const uint32_t* updates[16]
+    cdef const uint32_t* summed[16]
+    cdef Py_ssize_t k, n_words = update_rows.shape[1]
+    cdef Pass work
+    if (
+        max(len(update_rows), len(sum_rows)) > 16
+        or len(deltas) != len(update_rows)
+        or sum_rows.shape[1] != n_words
+        or len(residuals) != 32 * n_words
+        or (weights is not None and len(weights) != 32 * n_words)
+    ):
+        raise ValueError("The arrays of a pass do not fit together.")
+    cdef int64_t[::1] sums = np.zeros(len(sum_rows) + 1, dtype=np.int64)
+    for k in range(len(update_rows)):
+        updates[k] = &update_rows[k, 0]
+    for k in range(len(sum_rows)):
+        summed[k] = &sum_rows[k, 0]
+    work.residuals = &residuals[0]
+    work.weights = NULL if weights is None else &weights[0]
+    work.update_rows, work.deltas, work.n_updates = updates, &deltas[0], len(update_rows)
+    work.sum_rows, work.sums, work.n_sums = summed, &sums[0], len(sum_rows)
+    for k in range(repeats):
+        active.run_pass(&work, 0, n_words)
+    return np.asarray(sums)
+
+
+def split(
+    const uint8_t[::1] bins,
+    const uint32_t[::1] parent,
+    int cut=0,
+    bint missing_left=False,
+    const uint8_t[::1] subset=None,
+):
+    """The left rows, the right rows, and the number on the left."""
+    cdef Py_ssize_t n_words = len(parent)
+    cdef uint32_t[::1] left = np.empty_like(parent), right = np.empty_like(parent)
+    if len(bins) != 32 * n_words or (subset is not None and len(subset) != 32):
+        raise ValueError("The arrays of a split do not fit together.")
+    if subset is None:
+        count = active.split_ordered(&bins[0], cut, missing_left, &parent[0], &left[0], n_words)
+    else:
+        count = active.split_subset(&bins[0], &subset[0], &parent[0], &left[0], n_words)
+    active.complement(&parent[0], &left[0], &right[0], n_words)
+    return np.asarray(left), np.asarray(right), count
+
+
+def _seconds_for_typical_passes(str name):
+    residuals, deltas = np.zeros(2048, dtype=np.int32), np.zeros(2, dtype=np.int32)
+    rows = np.ones((2, 64), dtype=np.uint32)
+    use(name)
+    times = []
+    for _ in range(5):
+        start = perf_counter()
+        run_pass(residuals, None, rows, deltas, rows, 200)
+        times.append(perf_counter() - start)
+    return min(times)
+
+
+def _fastest():
+    # Some processors slow down for AVX-512, so it is timed. The draws are the same either way.
+    if "avx512" in available():
+        return min(("avx512", "avx2"), key=_seconds_for_typical_passes)
+    return available().pop()
+
+
+use(os.environ.get("BARTBORROW_SIMD") or _fastest())

@@ -1,0 +1,45 @@
+/* The row loops for AVX2. */
+#include "rows.h"
+
+#ifdef ROWS_X86
+#define TARGET "avx2,popcnt"
+#include "x86.h"
+
+#define LANES 8
+typedef __m256i Vector;
+
+INLINE Vector splat(int32_t x) { return _mm256_set1_epi32(x); }
+INLINE Vector load(const int32_t *at) { return _mm256_loadu_si256((const Vector *)at); }
+INLINE void store(int32_t *at, Vector x) { _mm256_storeu_si256((Vector *)at, x); }
+INLINE Vector add(Vector a, Vector b) { return _mm256_add_epi32(a, b); }
+
+INLINE Vector weigh(Vector x, const float *weights) {
+    return _mm256_cvttps_epi32(_mm256_mul_ps(_mm256_cvtepi32_ps(x), _mm256_loadu_ps(weights)));
+}
+
+/* Each lane keeps its own bit of the word, and vpsignd zeroes the value where that is clear. It
+ * would negate the value for bit 31, so the last vector reads the word shifted down a byte. */
+INLINE Vector add_where(Vector to, Vector value, const uint32_t *rows, int j) {
+    Vector word = splat((int32_t)*rows);
+    int b = 1 << 8 * (j < 3 ? j : 2);
+    Vector bits = _mm256_setr_epi32(b, b << 1, b << 2, b << 3, b << 4, b << 5, b << 6, b << 7);
+    if (j == 3) word = _mm256_srli_epi32(word, 8);
+    return add(to, _mm256_sign_epi32(value, _mm256_and_si256(word, bits)));
+}
+
+INLINE int64_t widened_sum(Vector x) {
+    Vector four = _mm256_add_epi64(_mm256_cvtepi32_epi64(_mm256_castsi256_si128(x)),
+                                   _mm256_cvtepi32_epi64(_mm256_extracti128_si256(x, 1)));
+    __m128i two = _mm_add_epi64(_mm256_castsi256_si128(four), _mm256_extracti128_si256(four, 1));
+    return _mm_cvtsi128_si64(_mm_add_epi64(two, _mm_unpackhi_epi64(two, two)));
+}
+
+#include "fused_pass.h"
+
+const RowLoops *avx2_loops(void) {
+    static const RowLoops loops = {run_pass, split_ordered, split_subset, complement};
+    return supported(1u << 5, 0x06) ? &loops : NULL;
+}
+#else
+const RowLoops *avx2_loops(void) { return NULL; }
+#endif

@@ -1,0 +1,142 @@
+"""The priors of Chipman, George and McCulloch (2010), calibrated to the data."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import chdtri, gammaln
+
+from bartborrow._core.columns import Encoded
+from bartborrow.bart._binning import Binner
+
+Floats = NDArray[np.float64]
+
+# The outcome's range is this many fixed-point steps. A residual may grow to 2**29 of them.
+STEPS = 2**22
+# With source_split_weight="auto", the source has at least this share of the split probability.
+AUTO_SOURCE_SHARE = 0.25
+
+
+class NoisePrior(NamedTuple):
+    """Each group's error variance is ``df * scale / chi2(df)``. Chains begin at `start`."""
+
+    df: float
+    scale: Floats
+    start: Floats
+
+
+class SparsePrior(NamedTuple):
+    """Split probabilities are Dirichlet(theta * base), with theta uniform on `grid`."""
+
+    base: Floats
+    grid: Floats
+    log_norm: Floats
+
+
+class Prior(NamedTuple):
+    """The whole prior. The model is ``intercept + step * (sum of trees)``.
+
+    `leaf_sd` and `noise` are in steps. Without `noise` the outcome is binary, with a probit link.
+    """
+
+    intercept: float
+    step: float
+    leaf_sd: float
+    noise: NoisePrior | None
+    split_base: float
+    split_power: float
+    min_samples_leaf: int
+    split_probability: Floats
+    sparse: SparsePrior | None
+    shift_share: float = 0.0
+    change_share: float = 0.0
+
+
+def leaf_scale(span: float, k: float, n_trees: int) -> tuple[float, float]:
+    """The fixed-point step, and the leaves' SD in steps, for k prior SDs to reach half of `span`."""
+    sd = span / (2 * k)
+    step = max(span, 2 * sd) / STEPS
+    return step, sd / np.sqrt(n_trees) / step
+
+
+def noise_prior(sd: Floats, df: float, quantile: float) -> NoisePrior:
+    """The prior under which the error SD is below `sd` with probability `quantile`."""
+    # An exact fit leaves no SD, and rounding to steps is then the only error.
+    variance = np.maximum(sd, 16.0) ** 2
+    return NoisePrior(df, variance * max(chdtri(df, quantile) / df, 1e-12), variance)
+
+
+def split_probability(
+    binner: Binner, weights: Floats, source_weight: float | None
+) -> NDArray[np.float64]:
+    """Each column's chance of being split on. A `source_weight` of None is "auto"."""
+    covariates = weights[binner.covariates]
+    source = weights[-1] * (1.0 if source_weight is None else source_weight)
+    if source_weight is None and binner.n_sources:
+        least = covariates.sum() * AUTO_SOURCE_SHARE / (1 - AUTO_SOURCE_SHARE)
+        source = max(source, least / binner.n_sources)
+    columns = np.append(covariates, np.full(binner.n_sources, source))
+    return columns / (columns.sum() or 1.0)
+
+
+def sparse_prior(probability: Floats, n_grid: int = 200) -> SparsePrior | None:
+    """Linero's prior, in which theta / (theta + p) is Beta(1/2, 1), on its quantiles."""
+    if len(probability) < 2:
+        return None
+    base = np.maximum(probability / probability.sum(), 1e-100)
+    ratio = ((np.arange(n_grid) + 0.5) / n_grid) ** 2
+    grid = len(base) * ratio / (1 - ratio)
+    distinct, counts = np.unique(base, return_counts=True)
+    log_norm = gammaln(grid) - (gammaln(np.outer(grid, distinct)) * counts).sum(axis=1)
+    return SparsePrior(base, grid, log_norm)
+
+
+def least_squares_sd(encoded: Encoded, binner: Binner, y: Floats, weights: Floats | None) -> float:
+    """The residual SD of a linear fit to centred y, or its own SD if that fit would be exact."""
+    n_rows = len(y)
+    weights = np.ones(n_rows) if weights is None else weights
+    # A weight counts as that many rows, but too few rows leave no residual whatever they weigh.
+    df = max(weights.sum(), n_rows)
+    weights = weights * (df / weights.sum())
+    total = float(np.sum(weights * y * y))
+    design = _Design(encoded, binner, weights)
+    if design.width >= min(n_rows - 1, 2000):
+        return float(np.sqrt(total / max(df - 1, 1)))
+    gram = np.zeros((design.width + 1, design.width + 1))
+    for start in range(0, n_rows, 8192):
+        rows = slice(start, start + 8192)
+        block = np.column_stack([design.block(rows), y[rows]]) * np.sqrt(weights[rows, None] / df)
+        gram += block.T @ block
+    spread = np.sqrt(np.diag(gram)[:-1])
+    spread[spread == 0] = 1
+    values, vectors = np.linalg.eigh(gram[:-1, :-1] / np.outer(spread, spread))
+    kept = values > 1e-10
+    explained = np.sum((gram[-1, :-1] / spread @ vectors[:, kept]) ** 2 / values[kept]) * df
+    sd = np.sqrt(max(total - explained, 0) / (df - np.count_nonzero(kept)))
+    # Rounded, so that the draws do not depend on the last bits of the linear algebra library.
+    return float(f"{sd:.5e}")
+
+
+class _Design:
+    """A linear model's columns: an intercept, numbers with means filled in, and dummies."""
+
+    def __init__(self, encoded: Encoded, binner: Binner, weights: Floats) -> None:
+        self.numbers: list[tuple[Floats, float, float]] = []
+        self.labels: list[tuple[NDArray, int]] = [(encoded.source, max(binner.n_sources, 1))]
+        for j, (size, categorical, _) in zip(binner.covariates, binner.columns, strict=False):
+            values = encoded.covariates[:, j]
+            if categorical:
+                self.labels.append((values, size))
+                continue
+            present = ~np.isnan(values)
+            largest = np.abs(values[present]).max() or 1.0
+            mean = np.average(values[present] / largest, weights=weights[present])
+            self.numbers.append((values, largest, mean))
+        self.width = 1 + len(self.numbers) + sum(size - 1 for _, size in self.labels)
+
+    def block(self, rows: slice) -> Floats:
+        numbers = [values[rows] / largest - mean for values, largest, mean in self.numbers]
+        dummies = [values[rows, None] == np.arange(1, size) for values, size in self.labels]
+        block = np.column_stack([np.ones(len(dummies[0])), *numbers, *dummies])
+        block[np.isnan(block)] = 0
+        return block

@@ -1,0 +1,150 @@
+"""BART for a continuous outcome."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bartborrow._core.columns import Encoded
+from bartborrow._core.outcome import OutcomeRegressor
+from bartborrow._core.validation import check_real, check_target
+from bartborrow.bart._base import BaseBART
+from bartborrow.bart._chain import arrange_rows
+from bartborrow.bart._docs import with_shared_docs
+from bartborrow.bart._priors import least_squares_sd, noise_prior
+
+
+@with_shared_docs
+class BARTRegressor(BaseBART, OutcomeRegressor):
+    """Bayesian additive regression trees, with credible and prediction intervals.
+
+    The outcome is its mean, plus a sum of small trees, plus normal error (Chipman, George and
+    McCulloch 2010). X may hold missing values and categories.
+
+    Parameters
+    ----------
+    {trees}
+    sigma_df, sigma_quantile : float, default=3.0 and 0.9
+        The error variance has a scaled inverse chi-squared prior with `sigma_df` degrees of
+        freedom. It lies below the residual variance of least squares with prior probability
+        `sigma_quantile`.
+    {rest}
+
+    Attributes
+    ----------
+    sigma_ : ndarray of shape (n_chains * n_draws,)
+        Draws of the error SD, in the units of y.
+    intercept_ : float
+        The mean of y, to which the trees are added.
+    {attributes}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_friedman1
+    >>> from bartborrow import BARTRegressor
+    >>> X, y = make_friedman1(n_samples=400, noise=1.0, random_state=0)
+    >>> model = BARTRegressor(random_state=0).fit(X[:300], y[:300])
+    >>> model.score(X[300:], y[300:]) > 0.85
+    True
+    >>> model.predict_interval(X[300:], level=0.9, noise=True).shape
+    (100, 2)
+    """
+
+    def __init__(
+        self,
+        n_trees: int = 200,
+        *,
+        k: float = 2.0,
+        split_base: float = 0.95,
+        split_power: float = 2.0,
+        sigma_df: float = 3.0,
+        sigma_quantile: float = 0.9,
+        min_samples_leaf: int = 5,
+        n_cuts: int = 100,
+        categorical_features: Any = "from_dtype",
+        split_weights: Any = None,
+        sparse: bool = False,
+        source: str | int | None = None,
+        source_split_weight: float | str = "auto",
+        n_chains: int = 4,
+        n_burn: int = 250,
+        n_draws: int = 250,
+        thin: int = 1,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_trees = n_trees
+        self.k = k
+        self.split_base = split_base
+        self.split_power = split_power
+        self.sigma_df = sigma_df
+        self.sigma_quantile = sigma_quantile
+        self.min_samples_leaf = min_samples_leaf
+        self.n_cuts = n_cuts
+        self.categorical_features = categorical_features
+        self.split_weights = split_weights
+        self.sparse = sparse
+        self.source = source
+        self.source_split_weight = source_split_weight
+        self.n_chains = n_chains
+        self.n_burn = n_burn
+        self.n_draws = n_draws
+        self.thin = thin
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "BARTRegressor":
+        """Draw from the posterior.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_rows, n_features)
+            The covariates, and the source if there is one.
+        y : array-like of shape (n_rows,)
+            The outcome.
+        sample_weight : array-like of shape (n_rows,), optional
+            A row's likelihood is raised to its weight, so 2 means twice, and the weights' scale
+            sets the intervals' width. A row of weight 0 is absent from everything.
+
+        Returns
+        -------
+        BARTRegressor
+            The fitted model.
+        """
+        df = check_real(self.sigma_df, "sigma_df", 0, 1e15)
+        quantile = check_real(self.sigma_quantile, "sigma_quantile", 0, 1)
+        table = self._read_table(X)
+        y = check_target(y, len(table))
+        training = self._prepare(table, sample_weight)
+        y, weights = y[training.keep], training.weights
+
+        mean = float(y.min() + np.average(y - y.min(), weights=weights))
+        # A constant outcome has no range: give it one that its last few digits can show.
+        span = max(float(np.ptp(y)) or 1e-12 * abs(mean), 1e-280)
+        prior = self._prior(training, mean, span)
+        steps = (y - mean) / prior.step
+        sd = least_squares_sd(training.encoded, training.binner, steps, weights)
+        prior = prior._replace(noise=noise_prior(np.array([sd]), df, quantile))
+        outcome = np.rint(steps).astype(np.int32)
+        rows = arrange_rows(training.encoded, training.binner, outcome, weights)
+        self._sample(training, [(rows, prior)])
+
+        variances = np.concatenate([chain.variances for chain in self._functions[0].chains])
+        self.sigma_ = prior.step * np.sqrt(variances[:, 0])
+        self.intercept_ = mean
+        return self
+
+    def _link(self, sums: list[NDArray[np.float64]]) -> NDArray[np.float64]:
+        return sums[0]
+
+    def _expected_mean(self, encoded: Encoded) -> NDArray[np.float64]:
+        (function,) = self._functions
+        totals = np.zeros(len(encoded), dtype=np.int64)
+        for rows, bins in self._binned_blocks(encoded):
+            for chain in function.chains:
+                chain.forest.add_sums(bins, totals[rows])
+        return function.intercept + function.step * (totals / self._n_draws_total())
