@@ -2,6 +2,7 @@
 
 from bartborrow.bart import BARTClassifier, BARTRegressor
 from bartborrow.effect import ExternalControlEffect
+from bartborrow.hierarchical import HLMRegressor, NNHMRegressor
 from bartborrow.posterior import Posterior
 
 __version__ = "0.1.0"
@@ -10,6 +11,8 @@ __all__ = [
     "BARTClassifier",
     "BARTRegressor",
     "ExternalControlEffect",
+    "HLMRegressor",
+    "NNHMRegressor",
     "Posterior",
     "__version__",
 ]

@@ -1,0 +1,5 @@
+"""The hierarchical baselines: a linear model and a normal-normal model of the sources."""
+
+from bartborrow.hierarchical.regressors import HLMRegressor, NNHMRegressor
+
+__all__ = ["HLMRegressor", "NNHMRegressor"]
