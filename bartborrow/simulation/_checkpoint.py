@@ -14,6 +14,7 @@ import numpy as np
 from ._results import Results
 from ._settings import describe
 
+# The format includes the text that `describe` gives, and the way that seeds are derived.
 FORMAT_VERSION = 1
 _MIN_SECONDS_BETWEEN_SAVES = 1.0
 _MAX_SHARE_OF_TIME_SAVING = 0.02

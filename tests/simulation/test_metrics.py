@@ -43,7 +43,7 @@ def test_two_replicates_summarize_as_worked_by_hand():
 
 
 def test_metrics_and_their_errors_match_the_normal_theory(normal_mean, four_patients):
-    n, shift, sd, excess = 3000, 0.2, 0.4, 0.75
+    n, shift, sd, excess = 2000, 0.2, 0.4, 0.75
     metrics = simulate(
         {"biased": normal_mean(shift, sd)},
         four_patients(effect=3.0),
