@@ -16,6 +16,7 @@ from bartborrow._core.quantiles import draws_interval
 from bartborrow._core.stored import StoredMixin
 from bartborrow._core.tables import Table, as_table, validate_table
 from bartborrow._core.validation import check_choice, check_level, check_n_jobs, check_target
+from bartborrow.bart import BARTRegressor
 from bartborrow.effect import _averages, _outcome_model
 from bartborrow.effect._arms import Arms, Seeds, TrialData
 from bartborrow.effect._layout import Data
@@ -187,11 +188,7 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
         return data, seeds
 
     def _outcome_models(self) -> tuple[Any, Any]:
-        control = self.estimator
-        if control is None:
-            from bartborrow.bart import BARTRegressor
-
-            control = BARTRegressor(n_draws=1000)
+        control = BARTRegressor(n_draws=1000) if self.estimator is None else self.estimator
         return control if self.treated_estimator is None else self.treated_estimator, control
 
     def _check_parameters(self) -> tuple[Any, Any]:

@@ -83,6 +83,10 @@ class Layout:
             return None if self.covariates else 0
         return self.width - 2 if self.names is None else self.names[self.source]
 
+    def header(self) -> Table:
+        """Return a blank row with these columns, in which to look one up."""
+        return Table(pd.DataFrame(np.zeros((1, self.width)), columns=self.names))
+
     def describe(self, position: int) -> str:
         """Name a column, for a message."""
         return f"column {position if self.names is None else self.names[position]!r}"

@@ -60,30 +60,27 @@ def check_verbose(verbose: Any) -> None:
         check_integer(verbose, "verbose", 0)
 
 
-def derive_seeds(random_state: Any, n_seeds: int) -> list[int]:
-    """Return unrelated seeds that any estimator takes. The first few do not depend on `n_seeds`."""
-    return np.random.SeedSequence(draw_entropy(random_state)).generate_state(n_seeds).tolist()
+def derive_seeds(random_state: Any, n_seeds: int, stream: int = 0) -> list[int]:
+    """Return seeds that any estimator takes, unrelated to each other and to other streams'.
+
+    The first few do not depend on `n_seeds`.
+    """
+    sequence = np.random.SeedSequence(draw_entropy(random_state), spawn_key=(stream,))
+    return sequence.generate_state(n_seeds).tolist()
 
 
 def configured_clone(model: Any, seed: int, **settings: Any) -> Any:
     """Return an unfitted copy with its own seed, and those of the settings that it takes."""
     model = clone(model, safe=False)
-    is_estimator = hasattr(model, "get_params")
-    known = model.get_params() if is_estimator else vars(model)
-    changes = {name: value for name, value in settings.items() if name in known}
-    nested = sorted(name for name in known if name.endswith("__random_state"))
-    if nested:
-        changes.update(zip(nested, derive_seeds(seed, len(nested)), strict=True))
-    if "random_state" in known:
-        changes["random_state"] = seed
-    if is_estimator:
-        model.set_params(**changes)
-    # A source that is no parameter, such as a class attribute, must still be set.
-    if "source" in settings:
-        changes["source"] = settings["source"]
-    for name, value in changes.items():
-        if not is_estimator or name not in known:
+    for name, value in {**settings, "random_state": seed}.items():
+        if hasattr(model, name):
             setattr(model, name, value)
+    # get_params is slow enough to matter in a simulation, so only a wrapper pays for it.
+    if hasattr(model, "get_params") and any(
+        hasattr(value, "get_params") or isinstance(value, list) for value in vars(model).values()
+    ):
+        nested = sorted(name for name in model.get_params() if name.endswith("__random_state"))
+        model.set_params(**dict(zip(nested, derive_seeds(seed, len(nested)), strict=True)))
     return model
 
 
@@ -111,7 +108,12 @@ def row_blocks(model: Any, n_rows: int, copies: int = 1) -> Iterator[NDArray[np.
 def expected_outcome(model: Any, X: Data) -> NDArray[np.float64]:
     """Return the posterior mean of each row's expected outcome."""
     if hasattr(model, "predict"):
-        return np.asarray(model.predict(X), dtype=np.float64)
+        outcome = np.asarray(model.predict(X), dtype=np.float64)
+        if outcome.shape != (len(X),) or not np.isfinite(outcome).all():
+            raise ValueError(
+                f"{type(model).__name__}.predict must give a finite value for each row."
+            )
+        return outcome
     return np.concatenate(
         [
             checked_draws(model, "predict_draws", take_rows(X, rows)).mean(axis=0)

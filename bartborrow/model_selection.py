@@ -1,0 +1,345 @@
+"""Cross-validation and comparison of trial analyses, judged on the trial's own patients."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import clone
+from sklearn.model_selection import BaseCrossValidator, check_cv
+from sklearn.pipeline import Pipeline
+from sklearn.utils import check_consistent_length
+from sklearn.utils.validation import check_is_fitted
+
+from bartborrow._core.tables import as_table
+from bartborrow._core.validation import (
+    check_flag,
+    check_integer,
+    check_level,
+    check_target,
+    draw_entropy,
+)
+from bartborrow.bart import BARTRegressor
+from bartborrow.effect import ExternalControlEffect, _outcome_model
+from bartborrow.effect._arms import TrialData
+from bartborrow.effect._layout import Data, Layout, as_data, take_rows
+from bartborrow.effect._rows import Labels, Rows
+from bartborrow.effect._tasks import check_analysis, run_fits
+from bartborrow.hierarchical import HLMRegressor, NNHMRegressor
+
+__all__ = ["TrialKFold", "compare", "log_score"]
+
+_Indices = NDArray[np.intp]
+
+
+class TrialKFold(BaseCrossValidator):
+    """K folds that test on the trial's patients only, stratified by arm.
+
+    Every other row is in every training set, so the test sets are no partition of X: use it with
+    ``cross_val_score`` or ``GridSearchCV``, but not with ``cross_val_predict``.
+
+    Parameters
+    ----------
+    n_splits : int, default=5
+        The number of folds, from 2 to the number of trial patients.
+    treatment, source, trial, treated, control
+        The columns and labels, as in :class:`~bartborrow.ExternalControlEffect`.
+    shuffle : bool, default=False
+        Whether to shuffle each arm before its patients are dealt to the folds in turn.
+    random_state : int, RandomState or None, default=None
+        Seeds the shuffle.
+
+    Examples
+    --------
+    >>> from bartborrow.datasets import make_trial
+    >>> from bartborrow.model_selection import TrialKFold
+    >>> trial = make_trial(scenario=1, n_trial=50, n_external=200, random_state=0)
+    >>> [(len(train), len(test)) for train, test in TrialKFold(2).split(trial.X)]
+    [(225, 25), (225, 25)]
+    """
+
+    def __init__(
+        self,
+        n_splits: int = 5,
+        *,
+        treatment: str | int = "treatment",
+        source: str | int | None = "source",
+        trial: Any = 0,
+        treated: Any = 1,
+        control: Any = 0,
+        shuffle: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        check_integer(n_splits, "n_splits", 2)
+        if not check_flag(shuffle, "shuffle") and random_state is not None:
+            raise ValueError("random_state has no effect unless shuffle=True.")
+        self.n_splits = n_splits
+        self.treatment = treatment
+        self.source = source
+        self.trial = trial
+        self.treated = treated
+        self.control = control
+        self.shuffle = shuffle
+        self.random_state = random_state
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """Return the number of folds. The arguments are ignored."""
+        return self.n_splits
+
+    def split(
+        self, X: Any, y: Any = None, groups: Any = None
+    ) -> Iterator[tuple[_Indices, _Indices]]:
+        """Yield the positions of each fold's training and test rows.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            Rows with the treatment and source columns.
+        y, groups : array-like of shape (n_rows,), default=None
+            Ignored.
+
+        Yields
+        ------
+        train, test : ndarray of int
+        """
+        check_consistent_length(X, y, groups)
+        table = as_table(X)
+        labels = Labels(self.trial, self.treated, self.control).check()
+        rows = Rows(table, Layout.of(table, self.treatment, self.source), labels)
+        rows.require_labels()
+        patients = rows.trial_patients
+        if self.n_splits > len(patients):
+            raise ValueError(
+                f"n_splits={self.n_splits} is more than the trial's {len(patients)} patients."
+            )
+        if self.shuffle:
+            patients = np.random.default_rng(draw_entropy(self.random_state)).permutation(patients)
+        # Dealing one arm after the other balances both the arms and the folds' sizes.
+        patients = patients[np.argsort(rows.treated[patients], kind="stable")]
+        for fold in range(self.n_splits):
+            is_test = np.zeros(len(table), dtype=bool)
+            is_test[patients[fold :: self.n_splits]] = True
+            yield np.flatnonzero(~is_test), np.flatnonzero(is_test)
+
+
+def log_score(estimator: Any, X: Any, y: ArrayLike) -> float:
+    """Return the mean log posterior predictive density of the outcomes. Higher is better.
+
+    Unlike R², it rewards honest uncertainty as well as accuracy. It has the signature of a scorer:
+    pass ``scoring=log_score``.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        An :class:`~bartborrow.ExternalControlEffect`, which is scored on the trial's patients only;
+        an outcome model, which is scored on every row; or a Pipeline that ends in either. The
+        outcome models need ``log_likelihood_draws``.
+    X : data frame or array of shape (n_rows, n_columns)
+        Rows with the columns seen in ``fit``.
+    y : array-like of shape (n_rows,)
+        Their outcomes.
+
+    Returns
+    -------
+    score : float
+        In nats for each patient. It depends on the units of y, but differences between models
+        do not.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import cross_val_score
+    >>> from bartborrow import ExternalControlEffect, HLMRegressor
+    >>> from bartborrow.datasets import make_trial
+    >>> from bartborrow.model_selection import TrialKFold, log_score
+    >>> trial = make_trial(scenario=1, random_state=0)
+    >>> model = ExternalControlEffect(HLMRegressor(), random_state=0)
+    >>> cross_val_score(model, trial.X, trial.y, cv=TrialKFold(), scoring=log_score).shape
+    (5,)
+    """
+    while isinstance(estimator, Pipeline):
+        if len(estimator) > 1:
+            X = estimator[:-1].transform(X)
+        estimator = estimator[-1]
+    if isinstance(estimator, ExternalControlEffect):
+        check_is_fitted(estimator)
+        return float(estimator._log_densities(X, y).mean())
+    _outcome_model.require_member(estimator, "log_likelihood_draws", "The log score")
+    table = as_table(X)
+    outcome = check_target(y, len(table))
+    return float(_outcome_model.log_predictive_density(estimator, as_data(table), outcome).mean())
+
+
+def compare(
+    model: ExternalControlEffect,
+    X: Any,
+    y: ArrayLike,
+    *,
+    estimators: Mapping[str, Any] | None = None,
+    borrowing: Sequence[str] = ("adaptive", "none"),
+    cv: Any = 5,
+    level: float = 0.95,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    verbose: int = 0,
+) -> pd.DataFrame:
+    """Put methods side by side: each one's average effect, and its cross-validated log score.
+
+    By default they are the paper's six: BART, HLM and NNHM, with and without borrowing.
+
+    Parameters
+    ----------
+    model : ExternalControlEffect
+        Names the columns and labels. It need not be fitted, and is not changed.
+    X : data frame or array of shape (n_rows, n_columns)
+        The treatment, the source and the covariates.
+    y : array-like of shape (n_rows,)
+        The outcome.
+    estimators : dict of outcome models, default=None
+        The models by name, each used for both arms. None is "BART", "HLM" and "NNHM", with 1,000
+        draws a chain; if `model` has its own outcome models, they replace the one of their class,
+        or else are added.
+    borrowing : sequence of str, default=("adaptive", "none")
+        The ways of borrowing to try with each.
+    cv : int, splitter or iterable of splits, default=5
+        An integer is a shuffled :class:`TrialKFold`. All methods get the same folds, and only the
+        trial's patients are scored.
+    level : float, default=0.95
+        The posterior probability of the intervals.
+    n_jobs : int, default=None
+        How many fits run at once. It does not change the result.
+    random_state : int, RandomState or None, default=None
+        Seeds the fits and the folds. If None, the model's takes its place.
+    verbose : int, default=0
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    comparison : DataFrame
+        Indexed by model and borrowing. The mean, sd, lower, upper, rhat and ess describe ``cate_``
+        on all the data. "log_score" is the mean over held-out trial patients, and "difference" is
+        that minus the best method's; "log_score_se" and "difference_se" are their standard errors
+        over patients. Judge a method by the latter, which is paired. ``attrs["level"]`` is `level`.
+
+    Examples
+    --------
+    >>> from bartborrow import ExternalControlEffect, HLMRegressor, NNHMRegressor
+    >>> from bartborrow.datasets import make_trial
+    >>> from bartborrow.model_selection import compare
+    >>> trial = make_trial(scenario=1, random_state=0)
+    >>> models = {"HLM": HLMRegressor(), "NNHM": NNHMRegressor()}
+    >>> model = ExternalControlEffect(random_state=0)
+    >>> table = compare(model, trial.X, trial.y, estimators=models)
+    >>> table["log_score"].idxmax()[0]
+    'HLM'
+    """
+    check_analysis(model, n_jobs, verbose)
+    level = check_level(level)
+    seed = draw_entropy(model._root_random_state() if random_state is None else random_state)
+    methods = _methods(model, estimators, borrowing)
+    data = TrialData.read(X, y, model)
+    data.rows.warn_left_out(stacklevel=2)
+    used = ~data.rows.left_out
+    folds = _folds(model, data, cv, seed)
+
+    seeds = [seed, *_outcome_model.derive_seeds(seed, len(folds), stream=1)]
+    splits = [(np.flatnonzero(used), None), *((train[used[train]], test) for train, test in folds)]
+    frame = as_data(data.table)
+    tasks = (
+        (name, clone(method).set_params(random_state=split_seed), frame, data.y, train, test)
+        for (train, test), split_seed in zip(splits, seeds, strict=True)
+        for name, method in methods.items()
+    )
+    n = len(methods)
+    results = run_fits(
+        _fit_split, tasks, n * len(splits), n_jobs=n_jobs, verbose=verbose, description="compare"
+    )
+
+    comparison = pd.DataFrame(
+        [(p.mean, p.sd, *p.interval(level), p.rhat, p.ess) for p in results[:n]],
+        index=pd.MultiIndex.from_tuples(list(methods), names=["model", "borrowing"]),
+        columns=["mean", "sd", "lower", "upper", "rhat", "ess"],
+    )
+    # A patient whom several folds test still counts once.
+    tested = np.concatenate([test for _, test in folds])
+    densities = np.column_stack([np.concatenate(results[n + j :: n]) for j in range(n)])
+    scores = pd.DataFrame(densities).groupby(tested).mean().to_numpy()
+    differences = scores - scores[:, [scores.mean(axis=0).argmax()]]
+    for column, values in (("log_score", scores), ("difference", differences)):
+        comparison[column] = values.mean(axis=0)
+        comparison[f"{column}_se"] = values.std(axis=0, ddof=1) / np.sqrt(len(values))
+    comparison.attrs["level"] = level
+    return comparison
+
+
+def _methods(
+    model: ExternalControlEffect, estimators: Mapping[str, Any] | None, borrowing: Sequence[str]
+) -> dict[tuple[str, str], ExternalControlEffect]:
+    if estimators is None:
+        arms = _default_arms(model)
+    elif isinstance(estimators, Mapping) and estimators:
+        arms = {name: (estimator, None) for name, estimator in estimators.items()}
+    else:
+        raise ValueError(f"estimators must be a dict of at least one model, got {estimators!r}.")
+    modes = [borrowing] if isinstance(borrowing, str) else list(borrowing)
+    if not modes:
+        raise ValueError("borrowing must hold at least one way of borrowing.")
+    methods = {}
+    for name, (estimator, treated) in arms.items():
+        for mode in modes:
+            method = clone(model).set_params(
+                estimator=estimator, treated_estimator=treated, borrowing=mode, verbose=0
+            )
+            for arm in method._check_parameters():
+                _outcome_model.require_member(arm, "log_likelihood_draws", "compare")
+            methods[name, mode] = method
+    return methods
+
+
+def _default_arms(model: ExternalControlEffect) -> dict[str, tuple[Any, Any]]:
+    classes = (BARTRegressor, HLMRegressor, NNHMRegressor)
+    pairs: list[tuple[Any, Any]] = [(cls(n_draws=1000), None) for cls in classes]
+    pairs.append((model._outcome_models()[1], model.treated_estimator))
+    return {type(pair[0]).__name__.removesuffix("Regressor"): pair for pair in pairs}
+
+
+def _folds(
+    model: ExternalControlEffect, data: TrialData, cv: Any, seed: int
+) -> list[tuple[_Indices, _Indices]]:
+    if cv is None or isinstance(cv, Integral):
+        roles = {name: getattr(model, name) for name in ("treatment", "source", *Labels._fields)}
+        n_splits = 5 if cv is None else check_integer(cv, "cv", 2)
+        cv = TrialKFold(n_splits, shuffle=True, random_state=seed, **roles)
+    positions, patients = np.arange(len(data.y)), data.rows.trial_patients
+    folds = [
+        (positions[train], np.intersect1d(positions[test], patients))
+        for train, test in check_cv(cv).split(data.table.data, data.y)
+    ]
+    folds = [(train, test) for train, test in folds if len(test)]
+    if len({patient for _, test in folds for patient in test}) < 2:
+        raise ValueError("cv must test at least 2 of the trial's patients. Use TrialKFold.")
+    return folds
+
+
+def _fit_split(
+    name: tuple[str, str],
+    method: ExternalControlEffect,
+    X: Data,
+    y: NDArray[np.float64],
+    train: _Indices,
+    test: _Indices | None,
+) -> Any:
+    """Return the held-out patients' log densities, or the CATE if none is held out."""
+    try:
+        if test is None:
+            return method.fit(take_rows(X, train), y[train]).cate_
+        method._fit_arms(take_rows(X, train), y[train])
+        return method._log_densities(take_rows(X, test), y[test])
+    except ValueError as error:
+        rows = "the data" if test is None else "a cross-validation fold"
+        raise ValueError(
+            f"{name[0]} with borrowing={name[1]!r} failed on {rows}: {error}"
+        ) from error

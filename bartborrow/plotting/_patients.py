@@ -1,0 +1,169 @@
+"""Each patient's effect, with its interval."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from bartborrow._core.validation import check_level
+from bartborrow.effect import ExternalControlEffect
+from bartborrow.plotting import _base
+
+
+class PatientEffectDisplay:
+    """Each patient's effect and its interval, in rank order or along a covariate.
+
+    Make one with :meth:`from_estimator`.
+
+    Parameters
+    ----------
+    effect : ndarray of shape (n_patients,)
+        The posterior means.
+    interval : ndarray of shape (n_patients, 2)
+        The credible intervals.
+    level : float
+        Their posterior probability.
+    cate : float
+        The mean effect over the trial's patients.
+    x : ndarray of shape (n_patients,), default=None
+        A covariate's values; None ranks the patients by their effects.
+    feature_name : str, default=None
+        That covariate's name.
+    true_effect : ndarray of shape (n_patients,), default=None
+        The truth, in a simulation.
+
+    Attributes
+    ----------
+    ax_, figure_ : matplotlib Axes and Figure
+        Where it was drawn.
+    points_, intervals_ : matplotlib artists
+        The means and the intervals.
+
+    Examples
+    --------
+    >>> from bartborrow import ExternalControlEffect
+    >>> from bartborrow.datasets import make_trial
+    >>> from bartborrow.plotting import PatientEffectDisplay
+    >>> trial = make_trial(scenario=1, random_state=0)
+    >>> model = ExternalControlEffect(random_state=0).fit(trial.X, trial.y)
+    >>> PatientEffectDisplay.from_estimator(model, trial.X.query("source == 0")).interval.shape
+    (50, 2)
+    """
+
+    def __init__(
+        self,
+        *,
+        effect: NDArray[np.float64],
+        interval: NDArray[np.float64],
+        level: float,
+        cate: float,
+        x: NDArray[np.float64] | None = None,
+        feature_name: str | None = None,
+        true_effect: NDArray[np.float64] | None = None,
+    ) -> None:
+        self.effect = effect
+        self.interval = interval
+        self.level = level
+        self.cate = cate
+        self.x = x
+        self.feature_name = feature_name
+        self.true_effect = true_effect
+
+    @classmethod
+    def from_estimator(
+        cls,
+        model: ExternalControlEffect,
+        X: Any,
+        feature: str | int | None = None,
+        *,
+        level: float = 0.95,
+        true_effect: ArrayLike | None = None,
+        ax: Any = None,
+    ) -> PatientEffectDisplay:
+        """Draw the effect for every row of X.
+
+        Parameters
+        ----------
+        model : ExternalControlEffect
+            A fitted analysis.
+        X : data frame or array of shape (n_patients, n_columns)
+            The patients to show, usually the trial's. It may lack the treatment and the source.
+        feature : str or int, default=None
+            The numeric covariate on the horizontal axis, by its name or its position in the X of
+            ``fit``. None ranks the patients by their effects.
+        level : float, default=0.95
+            The posterior probability of the intervals.
+        true_effect : array-like of shape (n_patients,), default=None
+            The truth to mark, in a simulation.
+        ax : matplotlib Axes, default=None
+            Where to draw; None makes a figure.
+
+        Returns
+        -------
+        display : PatientEffectDisplay
+        """
+        _base.pyplot(cls)
+        _base.check_fitted_analysis(model)
+        level = check_level(level)
+        name, x = None, None
+        if feature is not None:
+            _, name, x = _base.read_covariate(model._arms.layout, model._covariates(X), feature)
+        effect = model.effect(X)
+        truth = None if true_effect is None else np.asarray(true_effect, dtype=np.float64)
+        if truth is not None and truth.shape != effect.shape:
+            raise ValueError(f"X has {len(effect)} rows, but true_effect has shape {truth.shape}.")
+        return cls(
+            effect=effect,
+            interval=model.effect_interval(X, level),
+            level=level,
+            cate=model.cate_.mean,
+            x=x,
+            feature_name=name,
+            true_effect=truth,
+        ).plot(ax=ax)
+
+    def plot(self, ax: Any = None) -> PatientEffectDisplay:
+        """Draw the stored effects.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw; None makes a figure.
+
+        Returns
+        -------
+        display : PatientEffectDisplay
+        """
+        (self.ax_,) = (ax,) = _base.make_axes(self, ax, (1, 1), (6.4, 4.4))
+        if self.x is None:
+            x, label = self.effect.argsort().argsort() + 1.0, "Patients, ranked by effect"
+            ax.locator_params(axis="x", integer=True)
+        else:
+            x, label = self.x, str(self.feature_name)
+            if n_missing := np.count_nonzero(np.isnan(x)):
+                label += f" (missing for {n_missing}, who are not shown)"
+        crowded = len(x) > 150
+        self.intervals_ = ax.vlines(
+            x,
+            *self.interval.T,
+            color=_base.BLUE,
+            alpha=0.4,
+            lw=0.6 if crowded else 1.2,
+            label=f"{_base.percent(self.level)} interval",
+        )
+        size = 2 if crowded else 4
+        (self.points_,) = ax.plot(
+            x, self.effect, "o", color=_base.BLUE, ms=size, label="Posterior mean"
+        )
+        if self.true_effect is not None:
+            ax.plot(x, self.true_effect, "x", color=_base.VERMILION, ms=size + 1, label="Truth")
+        ax.axhline(
+            self.cate, color=_base.GREY, lw=1, ls="--", zorder=0, label="Mean over the trial"
+        )
+        if self.interval.min() < 0 < self.interval.max():
+            ax.axhline(0, color="black", lw=0.6, zorder=0)
+        ax.set(xlabel=_base.plain(label), ylabel="Treatment effect")
+        ax.legend(fontsize="small")
+        return self
