@@ -15,6 +15,9 @@ from sklearn.utils.validation import validate_data
 
 _TIME_TYPES = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
 
+# With fewer values than this, a call into pandas costs more than copying or sorting them all.
+_SMALL = 10_000
+
 
 @dataclass(frozen=True)
 class Column:
@@ -58,6 +61,14 @@ class Column:
 
     def labels(self) -> tuple[NDArray[np.intp], list[Any]]:
         """Each row's position among the distinct labels (-1 if missing), and those labels."""
+        codes, labels = self._factorized
+        return codes, labels.copy()
+
+    @cached_property
+    def _factorized(self) -> tuple[NDArray[np.intp], list[Any]]:
+        if self.levels is None and self.values.dtype.kind in "iu" and self.values.size < _SMALL:
+            found = np.unique(self.values)
+            return np.searchsorted(found, self.values), found.tolist()
         try:
             codes, found = pd.factorize(self.values)
         except TypeError as error:
@@ -136,6 +147,8 @@ class Table:
         if isinstance(self.data, np.ndarray):
             return list(map(_numpy_column, titles, self.data.T))
         if isinstance(self.data, pd.DataFrame):
+            if (arrays := _small_numeric_columns(self.data)) is not None:
+                return list(map(Column, titles, arrays))
             return list(map(_pandas_column, titles, (series for _, series in self.data.items())))
         return list(map(_polars_column, titles, self.data.get_columns()))
 
@@ -163,7 +176,7 @@ def _to_array(X: Any) -> NDArray[Any]:
     if _is_polars(X, "LazyFrame"):
         raise TypeError("X is a polars LazyFrame. Use X.collect().")
     if isinstance(X, np.ma.MaskedArray):
-        X = X.astype(np.float64 if X.dtype.kind in "iuf" else object).filled(np.nan)
+        X = np.ma.filled(X.astype(np.float64 if X.dtype.kind in "iuf" else object), np.nan)
     try:
         array = np.asarray(X)
     except ValueError as error:
@@ -202,6 +215,19 @@ def _numpy_column(title: str, values: NDArray[Any]) -> Column:
     if kind != "O":
         raise ValueError(f"{title} has dtype {values.dtype}, which is neither numbers nor labels.")
     return Column(title, values)
+
+
+def _small_numeric_columns(frame: pd.DataFrame) -> list[NDArray[Any]] | None:
+    """The columns of a small frame of plain numbers, in one call to pandas; otherwise None."""
+    if frame.shape[0] * frame.shape[1] >= _SMALL:
+        return None
+    dtypes = frame.dtypes.tolist()
+    if not all(isinstance(dtype, np.dtype) and dtype.char in "fdbhilq?" for dtype in dtypes):
+        return None
+    values = frame.to_numpy(dtype=np.float64)
+    if (np.abs(values) >= 2**53).any():  # an integer may have been rounded
+        return None
+    return [column.astype(dtype.char) for column, dtype in zip(values.T, dtypes, strict=True)]
 
 
 def _pandas_column(title: str, series: pd.Series) -> Column:

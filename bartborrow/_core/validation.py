@@ -49,7 +49,7 @@ def _to_floats(data: Any, name: str) -> NDArray[np.float64]:
     if issparse(data):
         raise TypeError(f"{name} is sparse, but dense data is required.")
     if isinstance(data, np.ma.MaskedArray):
-        data = data.astype(object).filled(np.nan)
+        data = np.ma.filled(data.astype(object), np.nan)
     try:
         values = np.asarray(data)
     except ValueError as error:
