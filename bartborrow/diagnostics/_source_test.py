@@ -15,6 +15,7 @@ from bartborrow.diagnostics._propensity import propensity_strata
 from bartborrow.effect import ExternalControlEffect, _outcome_model
 from bartborrow.effect._arms import TrialData
 from bartborrow.effect._layout import Data, Layout, take_rows
+from bartborrow.effect._rows import label_text
 from bartborrow.effect._tasks import check_analysis, run_fits
 from bartborrow.posterior import Posterior
 
@@ -48,9 +49,8 @@ class SourceTestResult(StoredMixin):
         ]
         for source, gap in self.gap.items():
             lower, upper = gap.interval(0.95)
-            lines.append(
-                f"  gap[{source}] = {gap.mean:.3g}, 95% interval ({lower:.3g}, {upper:.3g})"
-            )
+            interval = f"95% interval ({lower:.4g}, {upper:.4g})"
+            lines.append(f"  gap[{label_text(source)}] = {gap.mean:.4g}, {interval}")
         return "\n".join(lines)
 
 
@@ -86,7 +86,8 @@ def source_test(
         1 is the paper's test, which permutes freely. It is exact if all sources draw from one
         population, but otherwise a model that misses the covariates' effect may reject merely
         because the patients differ. A larger number, such as 5, permutes within that many strata
-        of the propensity to be in the trial, which removes most of that excess.
+        of the propensity to be in the trial, which is approximate, and then tends to be
+        conservative.
     statistic : {"r2", "log_likelihood"}, default="r2"
         The paper's pseudo-R² of the fitted values, or the posterior mean of the log-likelihood
         for each control, which needs the outcome model's ``log_likelihood_draws``.

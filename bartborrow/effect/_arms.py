@@ -14,7 +14,7 @@ from bartborrow._core.tables import Table, as_table
 from bartborrow._core.validation import check_target
 from bartborrow.effect._averages import check_paired, draws_by_source
 from bartborrow.effect._layout import Data, Layout
-from bartborrow.effect._outcome_model import derive_seeds, row_blocks
+from bartborrow.effect._outcome_model import derive_seeds, failing_as, row_blocks
 from bartborrow.effect._rows import Labels, Rows
 
 
@@ -88,6 +88,18 @@ class Arms:
     sources: NDArray[Any]  # those that the control model tells apart, the trial first
     merged_sources: list[Any]  # those seen in fit whose controls are predicted as the trial's
     seen_sources: list[Any]
+
+    @classmethod
+    def fit(cls, treated: Any, control: Any, data: TrialData, borrowing: str) -> Arms:
+        """Fit the two models, in place, each to its own rows."""
+        with failing_as("The treated arm's model cannot be fitted", data.layout):
+            treated.fit(*data.treated_arm())
+        with failing_as("The control arm's model cannot be fitted", data.layout):
+            control.fit(*data.control_arm(borrowing))
+        seen = data.rows.source.labels
+        merged = [] if borrowing == "adaptive" else seen
+        sources = data.sources(borrowing)
+        return cls(treated, control, data.layout, data.rows.labels, sources, merged, seen)
 
     def effect_draws(self, covariates: Data, at: NDArray[np.intp]) -> NDArray[np.float64]:
         """Return draws of f1(x) - f0(x, trial), shape (n_draws, len(at))."""

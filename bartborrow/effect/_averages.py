@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 
 from bartborrow.effect._layout import Data, Layout
-from bartborrow.effect._outcome_model import checked_draws, row_blocks
+from bartborrow.effect._outcome_model import checked_draws, failing_as, row_blocks
 from bartborrow.posterior import Posterior
 
 MAX_RHAT = 1.05
@@ -61,8 +61,10 @@ def average_over_patients(
     for block in row_blocks(control_model, len(patients), copies=len(sources)):
         # Later blocks repeat the first patient, to show that the calls share their draws.
         rows = patients[block if witness is None else np.append(block, 0)]
-        treated = draws_by_source(treated_model, layout, covariates, rows, sources[:1])[:, 0]
-        control = draws_by_source(control_model, layout, covariates, rows, sources)
+        with failing_as("The treated arm's model cannot predict the trial's patients", layout):
+            treated = draws_by_source(treated_model, layout, covariates, rows, sources[:1])[:, 0]
+        with failing_as("The control arm's model cannot predict the trial's patients", layout):
+            control = draws_by_source(control_model, layout, covariates, rows, sources)
         check_paired(treated, control)
         if witness is None:
             witness = treated[:, 0].copy(), control[:, 0, 0].copy()

@@ -177,13 +177,7 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
             settings["verbose"] = self.verbose
         treated = _outcome_model.configured_clone(treated, seeds.treated, **settings)
         control = _outcome_model.configured_clone(control, seeds.control, **settings)
-        treated.fit(*data.treated_arm())
-        control.fit(*data.control_arm(self.borrowing))
-
-        seen = data.rows.source.labels
-        merged = [] if self.borrowing == "adaptive" else seen
-        sources = data.sources(self.borrowing)
-        self._arms = Arms(treated, control, data.layout, data.rows.labels, sources, merged, seen)
+        self._arms = Arms.fit(treated, control, data, self.borrowing)
         self.treated_estimator_, self.control_estimator_ = treated, control
         return data, seeds
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from sklearn.base import clone
 from sklearn.utils import Tags, get_tags
 
 from bartborrow._core.validation import check_integer, draw_entropy
-from bartborrow.effect._layout import Data, take_rows
+from bartborrow.effect._layout import Data, Layout, take_rows
 
 #: The most values asked of an outcome model in one call (32 MB of draws).
 BLOCK_VALUES = 2**22
@@ -82,6 +83,20 @@ def configured_clone(model: Any, seed: int, **settings: Any) -> Any:
         nested = sorted(name for name in model.get_params() if name.endswith("__random_state"))
         model.set_params(**dict(zip(nested, derive_seeds(seed, len(nested)), strict=True)))
     return model
+
+
+@contextmanager
+def failing_as(context: str, layout: Layout) -> Iterator[None]:
+    """Say which arm an outcome model's error concerns, since its rows and columns are not X's."""
+    try:
+        yield
+    except ValueError as error:
+        if type(error) is not ValueError:
+            raise
+        note = ""
+        if layout.names is None:
+            note = " (It counts columns without the treatment, and with the source last.)"
+        raise ValueError(f"{context}: {error}{note}") from error
 
 
 def checked_draws(model: Any, member: str, X: Data, *arguments: Any) -> NDArray[np.float64]:

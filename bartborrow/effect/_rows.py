@@ -25,6 +25,11 @@ LEFT_OUT = "left out"
 EXTERNAL_ROLE = {"none": NOT_BORROWED, "adaptive": BORROWED, "pooled": POOLED}
 
 
+def label_text(label: Any) -> str:
+    """Write a label the same whether or not an array of floats held it."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
 class Labels(NamedTuple):
     """The values that mark the trial in the source column and the arms in the treatment column."""
 
@@ -73,7 +78,7 @@ class LabelColumn:
                 f"A value is missing (NaN) in {description}, in {n_missing} of {len(codes)} rows. "
                 "Fill them in, or drop those rows."
             )
-        if len({str(label) for label in found}) < len(found):
+        if len({label_text(label) for label in found}) < len(found):
             raise ValueError(
                 f"The same label is both text and a number in {description}: {brief_list(found)}. "
                 "Give the column one type."

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bartborrow.effect._rows import BORROWED, CONTROL, LEFT_OUT, TREATED, Group
+from bartborrow.effect._rows import BORROWED, CONTROL, LEFT_OUT, TREATED, Group, label_text
 from bartborrow.posterior import Posterior
 
 _STATISTICS = ["mean", "sd", "lower", "upper", "rhat", "ess", "mcse"]
@@ -20,16 +20,17 @@ def named_posteriors(model: Any) -> dict[str, Posterior]:
         "pate": model.pate_,
         "treated_mean": model.treated_mean_,
         "control_mean": model.control_mean_,
-        **{f"gap[{source}]": gap for source, gap in model.gap_.items()},
+        **{f"gap[{label_text(source)}]": gap for source, gap in model.gap_.items()},
     }
 
 
 def _row_name(group: Group) -> str:
     if group.role in (TREATED, CONTROL):
         return f"{group.role}_mean"
+    source = label_text(group.source)
     if group.role == LEFT_OUT:
-        return f"left out[source {group.source}, arm {group.arm}]"
-    return f"{'gap' if group.role == BORROWED else group.role}[{group.source}]"
+        return f"left out[source {source}, arm {label_text(group.arm)}]"
+    return f"{'gap' if group.role == BORROWED else group.role}[{source}]"
 
 
 def summarize(posteriors: dict[str, Posterior], groups: list[Group], level: float) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from bartborrow.effect import ExternalControlEffect
 from bartborrow.effect._averages import draws_by_source
 from bartborrow.effect._layout import Data, Layout, take_rows
 from bartborrow.effect._outcome_model import row_blocks
+from bartborrow.effect._rows import label_text
 from bartborrow.plotting import _base
 
 _TREATED, _CONTROL = "Trial, treated", "Trial, control"
@@ -124,7 +125,7 @@ class SurfaceDisplay:
         told_apart = arms.sources.tolist()
         for code in np.unique(rows.source.codes[rows.control & ~rows.in_trial]):
             label = rows.source.labels[code]
-            group = f"Source {label}"
+            group = f"Source {label_text(label)}"
             members[group] = rows.control & (rows.source.codes == code)
             if label in told_apart:
                 surfaces[group] = arms.control, told_apart.index(label), members[group].nonzero()[0]

@@ -64,6 +64,7 @@ def test_every_form_of_the_data_gives_the_same_analysis(fit, trial, form):
     convert, parameters = FORMS[form]
     expected, model = fit(X, y), fit(convert(X), y, **parameters)
     assert_allclose(model.summary().iloc[:, :4], expected.summary().iloc[:, :4])
+    assert "trial" in parameters or "gap[1]" in model.summary().index
     assert_allclose(model.predict(convert(X)), expected.predict(X))
     assert_allclose(model.effect(convert(X)), expected.effect(X))
 
