@@ -1,7 +1,7 @@
 """The sampler against calculations that share no code with it.
 
-Each comparison allows 4.5 Monte Carlo standard errors. There are about 200, so a correct sampler
-fails this file about once in 700 seeds.
+Each comparison allows 4.5 Monte Carlo standard errors. There are about 260, so a correct sampler
+fails this file about once in 500 seeds.
 """
 
 from itertools import product
@@ -22,20 +22,23 @@ def assert_mean_is(draws, expected, expected_error=0.0):
     assert abs(posterior.mean - expected) <= 4.5 * np.hypot(posterior.mcse, expected_error)
 
 
-def make_data(counts, n_covariates, *, correlation=0.0, origin=0.0):
+def make_data(counts, n_covariates, *, correlation=0.0, origin=0.0, shifts=None):
     """Covariates with the source last, and outcomes whose sources differ a little."""
     rng = np.random.default_rng(1)
     source = np.repeat(np.arange(len(counts)), counts)
     x = np.sqrt(1 - correlation) * rng.normal(size=(len(source), n_covariates))
     x += np.sqrt(correlation) * rng.normal(size=(len(source), 1))
     y = 1 + 0.4 * source + x.sum(axis=1) * (0.5 - 0.3 * source) + rng.normal(0, 0.5, len(source))
+    if shifts is not None:
+        x = x / 20 + np.array(shifts)[source, None]
     return np.column_stack([x + origin, source]), y
 
 
 def quadrature(terms, source, y, new_terms, new_source, coef_scale, nu):
     """The posterior as a mixture of normals, over a grid of all the log variances.
 
-    Returns the grid's weights, its log error variances, and each new row's means and SDs.
+    Returns the grid's weights, its log error variances, and the means and SDs of two new rows and
+    of their difference.
     """
     n_sources, n_terms = source.max() + 1, terms.shape[1]
     groups = range(n_sources if n_sources > 1 else 0)
@@ -58,7 +61,8 @@ def quadrature(terms, source, y, new_terms, new_source, coef_scale, nu):
     log_weight -= nu * (log_tau2 + np.exp(-log_tau2)).sum(axis=1)[:, None]
     weight = np.exp(log_weight - log_weight.max())
 
-    new = expand(new_terms, new_source) * prior_sd
+    new = expand(new_terms, new_source)
+    new = np.vstack([new, new[0] - new[1]]) * prior_sd
     seen = new @ vt.transpose(0, 2, 1)
     means = seen @ ((s * along)[:, None, :] / total).transpose(0, 2, 1)
     variances = seen**2 @ (np.exp(log_sigma2)[:, None] / total).transpose(0, 2, 1)
@@ -86,6 +90,11 @@ def quadrature(terms, source, y, new_terms, new_source, coef_scale, nu):
         ),
         pytest.param(HLMRegressor(), make_data([1, 3, 3], 1), id="few residuals"),
         pytest.param(
+            HLMRegressor(standardize=False),
+            make_data([5, 5, 5, 5], 1, shifts=[-1, -1, 1, 1]),
+            id="sources without overlap",
+        ),
+        pytest.param(
             HLMRegressor(coef_scale=0.3, variance_prior=0.5), make_data([7, 9], 1), id="tight"
         ),
         pytest.param(HLMRegressor(standardize=False), make_data([25], 3), id="alone"),
@@ -95,7 +104,10 @@ def quadrature(terms, source, y, new_terms, new_source, coef_scale, nu):
 def test_draws_follow_the_posterior_found_by_quadrature(model, data):
     X, y = data
     model.set_params(source=-1, **LONG).fit(X, y)
-    new = X[[0, -1]] + np.append(np.full(X.shape[1] - 1, 0.7), 0)
+    new = X[[0, -1]]
+    new[:, :-1] = X[0, :-1] + 2
+    if new[0, -1] == new[1, -1]:  # one source
+        new[1, :-1] = X[1, :-1]
 
     used = slice(0, -1 if isinstance(model, HLMRegressor) else 0)
     x_centre, x_scale, y_centre, y_scale = 0, 1, 0, 1
@@ -119,7 +131,9 @@ def test_draws_follow_the_posterior_found_by_quadrature(model, data):
         drawn = (2 * np.log(model.sigma_ / y_scale)) ** power
         assert_mean_is(drawn, (weight * log_sigma2**power).sum())
     draws = (model.predict_draws(new) - y_centre) / y_scale
-    for row, mean, sd in zip(draws.T, means, sds, strict=True):
+    for row, mean, sd in zip([*draws.T, draws[:, 0] - draws[:, 1]], means, sds, strict=True):
+        if not row.any():  # NNHM with one source: the two rows are alike
+            continue
         centre = (weight * mean).sum()
         spread = np.exp((weight * np.log(sd)).sum())
         for z in (-2, -0.7, 0, 0.7, 2):

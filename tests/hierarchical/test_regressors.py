@@ -196,7 +196,7 @@ def test_units_and_origins_do_not_matter(Model, unit, origin):
 )
 def test_the_default_chains_converge_where_the_sources_agree(n_rows, n_columns, n_sources):
     # Agreeing sources put tau2 in the neck of its funnel. Updating it from its plain conditional
-    # leaves the gap an effective sample size in the tens; independent draws give about 1,000.
+    # fails this with many sources or columns. Independent draws have an ESS of about 1,000.
     rng = np.random.default_rng(0)
     x = rng.normal(size=(n_rows, n_columns)) + 3 * rng.normal(size=(n_rows, 1))
     X = np.column_stack([x, np.arange(n_rows) % n_sources])
