@@ -38,7 +38,7 @@ class BuildKernels(build_ext):
     def build_extensions(self) -> None:
         if self.compiler.compiler_type != "msvc":
             # A fused multiply-add rounds differently, so draws would depend on the processor.
-            flags = ["-O3", "-ffp-contract=off", "-fno-math-errno", "-g0"]
+            flags = ["-O2", "-ftree-vectorize", "-ffp-contract=off", "-fno-math-errno", "-g0"]
             sanitizers = []
             if os.environ.get("BARTBORROW_SANITIZE"):
                 sanitizers = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
@@ -47,6 +47,7 @@ class BuildKernels(build_ext):
             for extension in self.extensions:
                 extension.extra_compile_args = flags
                 extension.extra_link_args = sanitizers
+        self.parallel = self.parallel or os.cpu_count()
         super().build_extensions()
 
 

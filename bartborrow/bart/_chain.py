@@ -16,7 +16,7 @@ from bartborrow.bart._priors import Prior
 # The kernel returns this often, so that Ctrl-C and the progress bar get their turn.
 _BLOCK_SECONDS = 0.05
 # Within one segment of rows, the weights differ by a factor of at most 2 to this power.
-_WEIGHT_BITS = 8
+_WEIGHT_BITS = 6
 # The prior's share of trees with a given property is then known to about 1.5 points.
 _PRIOR_SHAPES = 1000
 

@@ -48,8 +48,9 @@ class Prior(NamedTuple):
     min_samples_leaf: int
     split_probability: Floats
     sparse: SparsePrior | None
-    shift_share: float = 0.0
+    shift_share: float = 0.3
     change_share: float = 0.0
+    may_narrow: bool = True
 
 
 def leaf_scale(span: float, k: float, n_trees: int) -> tuple[float, float]:

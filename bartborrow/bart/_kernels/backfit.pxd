@@ -1,15 +1,19 @@
 # One step of Bayesian backfitting: a tree's shape and leaves, given all the other trees.
 
 from libc.math cimport exp, fabs, llrint, sqrt
-from libc.stdint cimport int32_t, int64_t
+from libc.stdint cimport int32_t, int64_t, uint32_t
 from libc.string cimport memmove
 
 from .moves cimport DEATH, Move, accept, propose, reject
 from .prior cimport Prior
-from .residuals cimport Residuals, clear_queue, queue, safe_tile
+from .residuals cimport Residuals, clear_queue, narrow, queue, safe_tile
 from .rng cimport Rng, normal, uniform
-from .rowsets cimport LANE_LIMIT, Data, end_word, run_tiles
+from .rowsets cimport LANE_LIMIT, Data, Segment, end_word, run_tiles
 from .trees cimport MAX_LEAVES, Node, Tree
+
+
+cdef enum:
+    SHORT_START = 24000  # the largest residual with which a 16-bit sweep may begin
 
 
 # What the rows say of one leaf's value. With b = sum(w) / sigma^2 and M = sum(w r) / sigma^2
@@ -24,10 +28,46 @@ cdef struct Chain:
     Prior prior
     Rng rng
     double precision  # 1 / sigma^2, or 1 where the weights hold the variances
+    bint may_narrow
+    int grid  # leaves are drawn as multiples of 2**grid
+    double per_grid_step, rounding_variance
+    uint32_t value_bits  # the bits set in any leaf that this sweep has drawn
     Residuals residuals
     Move move
     Evidence old[MAX_LEAVES]  # for the tree's leaves
     Evidence new[MAX_LEAVES]  # for the leaves that the move proposes
+
+
+cdef inline void choose_grid(Chain* chain, double total_weight) noexcept nogil:
+    """Before a sweep: go over to 16 bits if no result could tell the difference.
+
+    A step must be at most half the SD of the best-determined leaf there could be. A normal variable
+    is then as good as its version on the grid: their normalising constants differ by exp(-79).
+    """
+    cdef const Segment* segment
+    cdef double largest_square = 0.25 / (
+        chain.precision * total_weight + 1 / chain.prior.leaf_variance
+    )
+    cdef int s, needed = 0, shift, grid = 0
+    cdef bint fits = chain.may_narrow and (chain.data.units == NULL or chain.data.units_are_short)
+    for s in range(chain.data.n_segments if chain.data.units != NULL else 0):
+        # Weighted residuals are rounded too. That may add 1% to the variance of the lightest rows.
+        segment = chain.data.segments + s
+        largest_square = min(
+            largest_square, 0.12 * segment.lightest / (chain.precision * segment.factor)
+        )
+    while chain.residuals.bound >> needed >= SHORT_START:
+        needed += 1
+    if fits and <double>(<int64_t>1 << 2 * needed) <= largest_square:
+        # A grid one step coarser than is needed leaves room for the residuals to grow.
+        grid = needed + (<double>(<int64_t>4 << 2 * needed) <= largest_square)
+        shift = grid
+        while chain.value_bits & ((<uint32_t>1 << shift) - 1):
+            shift -= 1  # the leaves are still on a finer grid
+        if shift >= needed:
+            narrow(&chain.data, &chain.residuals, shift)
+    chain.grid, chain.per_grid_step, chain.value_bits = grid, 1.0 / (1 << grid), 0
+    chain.rounding_variance = <double>(<int64_t>1 << 2 * grid) / 12 if grid else 0
 
 
 cdef inline void sum_segment(
@@ -91,7 +131,9 @@ cdef inline void gather_evidence(Chain* chain, const Tree* tree) noexcept nogil:
     residuals.work.n_sums = tree.n_leaves - 1 + max(move.n_new - 1, 0)
     if tile:
         for k in range(chain.data.n_segments):
-            sum_segment(chain, tree, k, tile, chain.data.segments[k].factor)
+            sum_segment(
+                chain, tree, k, tile, chain.data.segments[k].factor * (1 << residuals.shift)
+            )
     clear_queue(&chain.data, residuals)
 
     for k in range(tree.n_leaves):
@@ -108,7 +150,7 @@ cdef inline void gather_evidence(Chain* chain, const Tree* tree) noexcept nogil:
 cdef inline double likelihood_ratio(const Chain* chain) noexcept nogil:
     """Of the proposed shape to the current one, with the leaf values integrated out."""
     cdef const Evidence* old = chain.old + chain.move.first
-    cdef const Evidence* new = chain.new
+    cdef const Evidence* new = &chain.new[0]
     cdef double exponent = 0, spread = 1, above, beneath
     cdef int k
     for k in range(max(chain.move.n_old, chain.move.n_new)):
@@ -126,16 +168,19 @@ cdef inline double likelihood_ratio(const Chain* chain) noexcept nogil:
 cdef inline void draw_leaves(Chain* chain, Tree* tree) noexcept nogil:
     cdef const Evidence* evidence
     cdef Node* leaf
-    cdef double value
+    cdef double value, sd
     cdef int64_t change, shared = 0
     cdef int k
     for k in range(tree.n_leaves):
         leaf, evidence = tree.nodes + tree.picks[k].leaf, chain.old + k
-        value = evidence.total * evidence.variance + sqrt(evidence.variance) * normal(&chain.rng)
+        # Rounding to the grid adds back the variance that is left out here.
+        sd = sqrt(evidence.variance - chain.rounding_variance)
+        value = evidence.total * evidence.variance + sd * normal(&chain.rng)
         if not fabs(value) < LANE_LIMIT:
             chain.residuals.overflow, value = True, 0
-        change = leaf.value - llrint(value)
+        change = leaf.value - llrint(value * chain.per_grid_step) * (1 << chain.grid)
         leaf.value -= <int32_t>change
+        chain.value_bits |= <uint32_t>leaf.value
         if k == 0:
             shared = change
         else:

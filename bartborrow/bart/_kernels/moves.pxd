@@ -138,7 +138,7 @@ cdef inline bint nudge_rule(Data* data, Rng* rng, Move* move) noexcept nogil:
         return True
     # Steps of up to 1, 4, 16 or 64 cuts, to suit both sharp and flat likelihoods.
     n = open_cuts(data, move.nodes, move.node, node.column, &lowest)
-    j = 1 + below(rng, max(1, min(1 << (bits >> 1 & 6), n - 1)))
+    j = 1 + below(rng, max(1, min(1 << <int>(bits >> 1 & 6), n - 1)))
     cut = node.cut + (j if bits & 16 else -j)
     node.cut = <uint8_t>cut
     return lowest <= cut < lowest + n

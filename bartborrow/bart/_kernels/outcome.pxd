@@ -1,13 +1,22 @@
 # The Gibbs block that depends on the kind of outcome: error variances, or probit latent values.
 # Both start from settled residuals.
 
-from libc.math cimport M_PI, ceil, erfc, exp, frexp, ldexp, llrint, sqrt
+from libc.math cimport INFINITY, M_PI, ceil, erfc, exp, frexp, ldexp, llrint, sqrt
 from libc.stdint cimport int32_t, int64_t, uint8_t
 
 from .backfit cimport Chain
-from .residuals cimport measure
+from .residuals cimport SHORT_LIMIT, measure
 from .rng cimport Rng, gamma, normal_above, poisson
-from .rowsets cimport FULL_WEIGHT, LANE_LIMIT, Data, Segment, count_units, units_of, weight_of
+from .rowsets cimport (
+    FULL_WEIGHT,
+    LANE_LIMIT,
+    SHORT_WEIGHT_SHIFT,
+    Data,
+    Segment,
+    count_units,
+    units_of,
+    weight_of,
+)
 from .trees cimport LEAF, Node, Tree
 
 
@@ -32,20 +41,36 @@ cdef struct Probit:
 
 
 cdef inline void set_weights(Data* data, const double* weights) noexcept nogil:
-    """Store each weight as an integer, on a scale that is a power of two for each segment."""
+    """Store each weight as an integer, on a scale that is a power of two for each segment.
+
+    It takes 15 bits where they keep whole weights exact, or any weight within 0.2%, and else 22.
+    """
     cdef Segment* segment
-    cdef double largest
+    cdef double least, largest, per_weight
+    cdef bint whole
     cdef Py_ssize_t i
-    cdef int s, exponent
+    cdef int s, exponent, shift
+    cdef int32_t most
+    data.units_are_short = True
     for s in range(data.n_segments):
-        segment, largest = data.segments + s, 0
+        segment, least, largest, whole = data.segments + s, INFINITY, 0, True
         for i in range(segment.start, segment.stop):
-            largest = max(largest, weights[i])
+            least, largest = min(least, weights[i]), max(largest, weights[i])
+            whole &= weights[i] < SHORT_LIMIT and weights[i] == <int>weights[i]
         frexp(largest, &exponent)
         segment.scale = segment.factor = ldexp(1, exponent)
+        segment.lightest = least / segment.scale
+        data.units_are_short &= whole or segment.lightest >= 1.0 / 128
+    shift = SHORT_WEIGHT_SHIFT if data.units_are_short else 0
+    most = (FULL_WEIGHT >> shift) - 1
+    for s in range(data.n_segments):
+        segment = data.segments + s
+        per_weight = (most + 1) / segment.scale
         for i in range(segment.start, segment.stop):
-            data.units[i] = max(1, <int32_t>llrint(weights[i] / segment.scale * FULL_WEIGHT))
+            data.units[i] = max(1, min(<int32_t>llrint(weights[i] * per_weight), most)) << shift
             data.fractions[i] = <float>data.units[i] / <float>FULL_WEIGHT
+    if data.units_are_short:
+        data.loops.narrow(data.units, data.short_units, shift, data.n_words)
 
 
 cdef inline void reweigh(Data* data, Tree* trees, int n_trees, bint recount) noexcept nogil:

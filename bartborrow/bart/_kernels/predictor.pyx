@@ -193,7 +193,7 @@ def evaluate(
         raise MemoryError("Not enough memory to predict.")
     block.loops, block.bins, block.n_columns = active_loops(), &bins[0, 0], bins.shape[0]
     block.waiting = &waiting[0]
-    block.work.residuals, block.work.weights = &sums[0], NULL
+    block.work.residuals, block.work.weights, block.work.shorts = &sums[0], NULL, NULL
     block.work.update_rows, block.work.deltas = block.update_rows, block.deltas
     block.work.sum_rows, block.work.sums, block.work.n_sums = NULL, NULL, 0
     open_reader(&reader, rules, subsets, values)

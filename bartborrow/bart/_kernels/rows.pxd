@@ -1,12 +1,14 @@
 # The vectorised loops over rows. simd/rows.h documents each member.
 
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
+from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint32_t
 
 
 cdef extern from "simd/rows.h" nogil:
     ctypedef struct Pass:
         int32_t* residuals
         const float* weights
+        int16_t* shorts
+        const int16_t* short_weights
         const uint32_t** update_rows
         int32_t* deltas
         int n_updates
@@ -23,6 +25,10 @@ cdef extern from "simd/rows.h" nogil:
             const uint8_t*, const uint8_t*, const uint32_t*, uint32_t*, Py_ssize_t
         ) noexcept nogil
         void (*complement)(const uint32_t*, const uint32_t*, uint32_t*, Py_ssize_t) noexcept nogil
+        int64_t (*narrow)(const int32_t*, int16_t*, int, Py_ssize_t) noexcept nogil
+        void (*widen)(int32_t*, const int16_t*, int, Py_ssize_t) noexcept nogil
+        int32_t (*largest_short)(const int16_t*, Py_ssize_t) noexcept nogil
+        int64_t (*largest)(const int32_t*, Py_ssize_t, int64_t*) noexcept nogil
 
 
 cdef const RowLoops* active_loops() noexcept nogil

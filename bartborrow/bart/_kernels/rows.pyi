@@ -10,8 +10,10 @@ def run_pass(
     update_rows: NDArray[np.uint32],
     deltas: NDArray[np.int32],
     sum_rows: NDArray[np.uint32],
+    shift: int | None = None,
     repeats: int = 1,
 ) -> NDArray[np.int64]: ...
+def measure(values: NDArray[np.int32], shift: int) -> tuple[int, int, int, int]: ...
 def split(
     bins: NDArray[np.uint8],
     parent: NDArray[np.uint32],

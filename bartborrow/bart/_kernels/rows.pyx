@@ -52,15 +52,20 @@ def run_pass(
     const uint32_t[:, ::1] update_rows,
     int32_t[::1] deltas,
     const uint32_t[:, ::1] sum_rows,
+    shift=None,
     int repeats=1,
 ):
-    """Update the residuals in place. Returns the sums, and then the weighted total."""
+    """Update the residuals in place. Returns the sums, and then the weighted total.
+
+    With a `shift` the pass is in 16 bits: deltas and sums are then in units of 2**shift.
+    """
     cdef const uint32_t* updates[16]
     cdef const uint32_t* summed[16]
     cdef Py_ssize_t k, n_words = update_rows.shape[1]
     cdef Pass work
     if (
         max(len(update_rows), len(sum_rows)) > 16
+        or (shift is not None and n_words > 128)
         or len(deltas) != len(update_rows)
         or sum_rows.shape[1] != n_words
         or len(residuals) != 32 * n_words
@@ -73,12 +78,32 @@ def run_pass(
     for k in range(len(sum_rows)):
         summed[k] = &sum_rows[k, 0]
     work.residuals = &residuals[0]
-    work.weights = NULL if weights is None else &weights[0]
+    work.weights, work.shorts, work.short_weights = NULL, NULL, NULL
+    cdef int16_t[:, ::1] shorts = np.zeros((2, 32 * n_words), dtype=np.int16)
+    cdef int32_t[::1] units
+    if weights is not None:
+        work.weights, work.short_weights = &weights[0], &shorts[1, 0]
+        units = (np.asarray(weights) * 2**15).astype(np.int32)
+        active.narrow(&units[0], &shorts[1, 0], 0, n_words)
+    if shift is not None:
+        work.shorts = &shorts[0, 0]
+        active.narrow(work.residuals, work.shorts, shift, n_words)
     work.update_rows, work.deltas, work.n_updates = updates, &deltas[0], len(update_rows)
     work.sum_rows, work.sums, work.n_sums = summed, &sums[0], len(sum_rows)
     for k in range(repeats):
         active.run_pass(&work, 0, n_words)
+    if shift is not None:
+        active.widen(work.residuals, work.shorts, shift, n_words)
     return np.asarray(sums)
+
+
+def measure(const int32_t[::1] values, int shift):
+    """The largest size and the sum of the values, and the same of their 16-bit copy."""
+    cdef Py_ssize_t n_words = len(values) // 32
+    cdef int16_t[::1] shorts = np.zeros(len(values), dtype=np.int16)
+    cdef int64_t total = 0, largest = active.largest(&values[0], n_words, &total)
+    cdef int64_t short_total = active.narrow(&values[0], &shorts[0], shift, n_words)
+    return largest, total, active.largest_short(&shorts[0], n_words), short_total
 
 
 def split(
@@ -108,7 +133,7 @@ def _seconds_for_typical_passes(str name):
     times = []
     for _ in range(5):
         start = perf_counter()
-        run_pass(residuals, None, rows, deltas, rows, 200)
+        run_pass(residuals, None, rows, deltas, rows, 0, 200)
         times.append(perf_counter() - start)
     return min(times)
 

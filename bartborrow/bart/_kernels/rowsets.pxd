@@ -3,7 +3,7 @@
 # A row set is one block of memory: a bit for each row, then the set's integer weight in each
 # segment, then the categories that go left if its node splits on a categorical column.
 
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
+from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint32_t
 from libc.stdlib cimport free, malloc
 
 from .rows cimport Pass, RowLoops
@@ -13,6 +13,7 @@ cdef enum:
     MISSING = 255  # the bin of a missing value
     SUBSET_BYTES = 32
     FULL_WEIGHT = 1 << 22  # the most that a row's integer weight can be
+    SHORT_WEIGHT_SHIFT = 7  # from that scale to the 15 bits of a short weight
     LANE_LIMIT = 1 << 29  # a pass's words times its largest value must stay below this
     TILE_WORDS = 128  # 16 kB of residuals, which stay in the first-level cache
 
@@ -29,6 +30,7 @@ cdef struct Segment:
     Py_ssize_t start, stop  # its rows; `start` is a multiple of 32
     int group  # which error variance it has
     double scale  # what FULL_WEIGHT stands for
+    double lightest  # its least weight, as a share of `scale`
     double factor  # `scale`, over the group's variance if there are several
 
 
@@ -42,6 +44,8 @@ cdef struct Data:
     int n_segments
     int32_t* units  # each row's integer weight; NULL if rows are unweighted and in one segment
     float* fractions  # units / FULL_WEIGHT
+    int16_t* short_units
+    bint units_are_short  # whether those hold the units exactly
     uint32_t* everyone  # the set of all rows
     uint32_t* spare  # released sets, linked through their first bytes
     bint out_of_memory
@@ -96,6 +100,7 @@ cdef inline void count_units(const Data* data, const uint32_t* rows) noexcept no
     cdef Pass work
     cdef int s
     work.residuals, work.weights = data.units, NULL
+    work.shorts = data.short_units if data.units_are_short else NULL
     work.update_rows, work.deltas, work.n_updates = NULL, NULL, 0
     work.sum_rows, work.n_sums = &rows, 1
     for s in range(data.n_segments):
@@ -108,6 +113,8 @@ cdef inline void count_units(const Data* data, const uint32_t* rows) noexcept no
             end_word(data.segments + s),
             LANE_LIMIT // FULL_WEIGHT - 1,
         )
+        if data.units_are_short:
+            work.sums[0] <<= SHORT_WEIGHT_SHIFT
 
 
 cdef inline double weight_of(const Data* data, const uint32_t* rows) noexcept nogil:

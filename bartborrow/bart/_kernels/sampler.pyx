@@ -1,10 +1,10 @@
 """One BART chain. Outcomes, leaf values and variances are all in fixed-point steps."""
 
-from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport int16_t, int32_t, uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcpy, memset
 
-from .backfit cimport Chain, update_tree
+from .backfit cimport Chain, choose_grid, update_tree
 from .outcome cimport (
     Noise,
     Probit,
@@ -162,6 +162,7 @@ cdef class Sampler:
         self.chain.prior.alias = <int32_t*>self.own(0, np.int32, n)
         self.chain.prior.stack = <int32_t*>self.own(0, np.int32, n)
         build_alias(&self.chain.prior)
+        self.chain.may_narrow = prior.may_narrow
         self.chain.move.shift_share = prior.shift_share
         self.chain.move.change_share = prior.change_share
         if prior.sparse is None:
@@ -206,8 +207,11 @@ cdef class Sampler:
                 )
             chain.data.units = <int32_t*>self.own(0, np.int32, n)
             chain.data.fractions = <float*>self.own(0, np.float32, n)
+            chain.data.short_units = <int16_t*>self.own(0, np.int16, n)
             set_weights(&chain.data, weights)
             count_units(&chain.data, chain.data.everyone)
+        chain.residuals.shorts = <int16_t*>self.own(0, np.int16, n)
+        chain.residuals.work.short_weights = chain.data.short_units
         chain.residuals.work.weights = chain.data.fractions
         chain.residuals.work.update_rows = chain.residuals.update_rows
         chain.residuals.work.deltas = chain.residuals.deltas
@@ -249,6 +253,7 @@ cdef class Sampler:
             apply_variances(chain, &self.noise, self.trees, self.n_trees)
         else:
             draw_latents(chain, &self.probit, self.trees, self.n_trees)
+        choose_grid(chain, self.trees.nodes[0].weight)
         for t in range(self.n_trees):
             update_tree(chain, self.trees + t)
         settle(&chain.data, &chain.residuals)
@@ -370,6 +375,7 @@ cdef class Sampler:
             node = tree.nodes + i
             if rules[i] == LEAF:
                 node.value = values[node.first_leaf]
+                chain.value_bits |= <uint32_t>node.value
                 queue(&chain.residuals, node, -<long long>node.value)
                 continue
             node.column, node.cut = rules[i] >> COLUMN_SHIFT, rules[i] & CUT_BITS

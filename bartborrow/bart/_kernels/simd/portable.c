@@ -8,7 +8,16 @@
 static const uint32_t BIT[32] = {FOUR_BITS(0),  FOUR_BITS(4),  FOUR_BITS(8),  FOUR_BITS(12),
                                  FOUR_BITS(16), FOUR_BITS(20), FOUR_BITS(24), FOUR_BITS(28)};
 
-enum { TILE_WORDS = 32 };
+static const uint16_t SHORT_BIT[16] = {FOUR_BITS(0), FOUR_BITS(4), FOUR_BITS(8), FOUR_BITS(12)};
+
+/* GCC would unroll a loop this short before it tried to vectorise it. */
+#if defined(__GNUC__) && !defined(__clang__)
+#define ROLLED _Pragma("GCC unroll 8") for
+#else
+#define ROLLED for
+#endif
+
+enum { TILE_WORDS = 32, MOST_SHORT_WORDS = 128 };
 
 static void update(int32_t *values, const uint32_t *rows, uint32_t delta, ptrdiff_t n_words) {
     for (ptrdiff_t w = 0; w < n_words; w++, values += 32) {
@@ -30,8 +39,49 @@ static int64_t sum(const int32_t *values, const uint32_t *rows, ptrdiff_t n_word
     return total;
 }
 
+static void update_shorts(int16_t *values, const uint32_t *rows, uint16_t delta, ptrdiff_t n_words) {
+    for (ptrdiff_t w = 0; w < n_words; w++)
+        for (int half = 0; half < 2; half++, values += 16) {
+            uint16_t bits = (uint16_t)(rows[w] >> 16 * half);
+            ROLLED (int i = 0; i < 16; i++)
+                values[i] = (int16_t)(values[i] + (delta & -!!(bits & SHORT_BIT[i])));
+        }
+}
+
+static int64_t sum_shorts(const int16_t *values, const uint32_t *rows, ptrdiff_t n_words) {
+    int32_t lanes[16] = {0}, total = 0;
+    for (ptrdiff_t w = 0; w < n_words; w++, values += 32) {
+        uint32_t word = rows ? rows[w] : ~0u;
+        uint16_t low = (uint16_t)word, high = (uint16_t)(word >> 16);
+        ROLLED (int i = 0; i < 16; i++)
+            lanes[i] += (int16_t)(values[i] & -!!(low & SHORT_BIT[i])) +
+                        (int16_t)(values[i + 16] & -!!(high & SHORT_BIT[i]));
+    }
+    for (int i = 0; i < 16; i++) total += lanes[i];
+    return total;
+}
+
+static void run_short_pass(const Pass *pass, ptrdiff_t first, ptrdiff_t n_words) {
+    int16_t weighted[32 * MOST_SHORT_WORDS], *values = pass->shorts + 32 * first;
+    for (int k = 0; k < pass->n_updates; k++)
+        update_shorts(values, pass->update_rows[k] + first, (uint16_t)pass->deltas[k], n_words);
+    if (pass->weights) {
+        const int16_t *weights = pass->short_weights + 32 * first;
+        for (ptrdiff_t i = 0; i < 32 * n_words; i++)
+            weighted[i] = (int16_t)((weights[i] * values[i] + (1 << 14)) >> 15);
+        values = weighted;
+        pass->sums[pass->n_sums] += sum_shorts(values, NULL, n_words);
+    }
+    for (int k = 0; k < pass->n_sums; k++)
+        pass->sums[k] += sum_shorts(values, pass->sum_rows[k] + first, n_words);
+}
+
 static void run_pass(const Pass *pass, ptrdiff_t first, ptrdiff_t last) {
     int32_t weighted[32 * TILE_WORDS];
+    if (pass->shorts) {
+        run_short_pass(pass, first, last - first);
+        return;
+    }
     for (; first < last; first += TILE_WORDS) {
         ptrdiff_t n_words = last - first < TILE_WORDS ? last - first : TILE_WORDS;
         int32_t *values = pass->residuals + 32 * first;
@@ -100,7 +150,11 @@ static void complement(const uint32_t *parent, const uint32_t *left, uint32_t *r
     for (ptrdiff_t w = 0; w < n_words; w++) right[w] = parent[w] & ~left[w];
 }
 
+#define FUNCTION static
+#define SLOT(i, half) (16 * (half) + (i))
+#include "narrow.h"
+
 const RowLoops *portable_loops(void) {
-    static const RowLoops loops = {run_pass, split_ordered, split_subset, complement};
+    static const RowLoops loops = ALL_LOOPS;
     return &loops;
 }

@@ -17,7 +17,9 @@
 typedef struct {
     int32_t *residuals;
     const float *weights; /* NULL, or in [0, 1]: sums are then of trunc(weight * residual) */
-    const uint32_t **update_rows; /* deltas[k] is added, modulo 2^32, to the rows update_rows[k] */
+    int16_t *shorts;      /* if not NULL, the pass works on this 16-bit copy instead */
+    const int16_t *short_weights; /* its weights, times 2^15; these products are rounded */
+    const uint32_t **update_rows; /* deltas[k] is added, with wraparound, to the rows update_rows[k] */
     int32_t *deltas;
     int n_updates;
     const uint32_t **sum_rows; /* sums[k] grows by the sum over sum_rows[k] */
@@ -27,7 +29,8 @@ typedef struct {
 
 typedef struct {
     /* Words first to last - 1. Sums are taken in at least eight 32-bit lanes and widened at the
-     * end, so the caller keeps (last - first) * max|residual| below 2^29. */
+     * end, so the caller keeps (last - first) * max|residual| below 2^29. In 16 bits it takes
+     * at most 128 words, and no value of -2^15. */
     void (*run_pass)(const Pass *pass, ptrdiff_t first, ptrdiff_t last);
 
     /* left = the rows of parent whose bin is at most cut, where bin 255 (missing) goes left only
@@ -42,6 +45,16 @@ typedef struct {
     /* right = the rows of parent that are not in left. */
     void (*complement)(const uint32_t *parent, const uint32_t *left, uint32_t *right,
                        ptrdiff_t n_words);
+
+    /* shorts = values / 2^shift, rounded, in an order that suits run_pass. Returns their sum. */
+    int64_t (*narrow)(const int32_t *values, int16_t *shorts, int shift, ptrdiff_t n_words);
+
+    /* Adds to the values all that has been added to their copy since it was made. */
+    void (*widen)(int32_t *values, const int16_t *shorts, int shift, ptrdiff_t n_words);
+
+    /* The largest absolute value; in 32 bits, also the sum. */
+    int32_t (*largest_short)(const int16_t *shorts, ptrdiff_t n_words);
+    int64_t (*largest)(const int32_t *values, ptrdiff_t n_words, int64_t *total);
 } RowLoops;
 
 /* Each returns NULL where the processor, or the operating system, lacks the instructions. */

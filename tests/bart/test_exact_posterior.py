@@ -1,0 +1,271 @@
+"""The sampler against posteriors small enough to enumerate.
+
+Each frequency's standard error comes from independent chains. A test raises a false alarm about
+once in 1,000 seeds.
+"""
+
+import itertools
+from collections import defaultdict
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import gammaln, log_ndtr, logsumexp
+
+from bartborrow._core.validation import chain_seeds
+from bartborrow.bart._chain import Rows
+from bartborrow.bart._forest import Forest
+from bartborrow.bart._kernels.sampler import Sampler
+from bartborrow.bart._priors import NoisePrior, Prior, sparse_prior
+
+NA = 255
+N_DRAWS = 1000
+STEP = 2.0**-20
+Y = np.array([-0.9, -0.3, -0.6, 0.2, -0.1, 0.5, 0.9, 0.1, 0.7, -0.4, 0.3, 0.8])
+FOUR = [0, 0, 0, 1, 1, 1, 2, 2, 2, 3, 3, 3]
+TWO = [0, 1, 0, 1, 0, 1, 1, 0, 1, 0, 0, 1]
+GAPPY = [0, NA, 0, 1, NA, 1, 2, 2, NA, 0, 1, 2]
+WEIGHTS = np.array([1, 0.3, 2.5, 1, 0.7, 3, 0.4, 1.5, 2, 0.02, 0.01, 0.03])
+
+
+@dataclass
+class Problem:
+    bins: list
+    columns: list  # each column's size, whether it is categorical, whether it has missing rows
+    probability: tuple = (0.7, 0.3)
+    n_trees: int = 1
+    fewest: int = 2
+    weights: np.ndarray | None = None
+    groups: bool = False  # the last three rows have their own, known, error variance
+    probit: bool = False
+    sparse: bool = False
+    options: dict = field(default_factory=dict)
+    split_base, split_power, leaf_sd, intercept = 0.9, 1.0, 0.5, 0.2
+    df, scale, known_variances = 4.0, 0.15, (0.2, 0.05)
+
+
+def rules(problem, column, open_bins):
+    """Each rule left on a column: its name, the bins that go left, and what each side has left."""
+    _, categorical, has_missing = problem.columns[column]
+    if categorical:
+        for size in range(1, len(open_bins)):
+            for left in itertools.combinations(open_bins, size):
+                yield left, left, left, tuple(b for b in open_bins if b not in left)
+        return
+    for at, cut in enumerate(open_bins):
+        for missing_left in range(1 + has_missing):
+            left = [*range(cut + 1), *[NA] * missing_left]
+            yield (cut, missing_left), left, open_bins[:at], open_bins[at + 1 :]
+
+
+def all_trees(problem):
+    """Each tree's nodes in preorder, its prior without the columns' factors, and its leaves."""
+    bins = np.array(problem.bins)
+
+    @cache
+    def grow(rows, state, depth):
+        options = [list(rules(problem, j, open_bins)) for j, open_bins in enumerate(state)]
+        split = problem.split_base / (1 + depth) ** problem.split_power * any(options)
+        trees = [((None,), 1 - split, (rows,))]
+        for j, choices in enumerate(options):
+            for name, goes_left, *remaining in choices:
+                left = tuple(i for i in rows if bins[j, i] in goes_left)
+                right = tuple(i for i in rows if i not in left)
+                if min(len(left), len(right)) < problem.fewest:
+                    continue
+                sides = [
+                    grow(side, (*state[:j], still, *state[j + 1 :]), depth + 1)
+                    for side, still in zip((left, right), remaining, strict=True)
+                ]
+                trees += [
+                    (((j, name), *a[0], *b[0]), split / len(choices) * a[1] * b[1], a[2] + b[2])
+                    for a, b in itertools.product(*sides)
+                ]
+        return trees
+
+    state = tuple((*range(size), *[NA] * (kind and gaps)) for size, kind, gaps in problem.columns)
+    return grow(tuple(range(len(Y))), state, 0)
+
+
+def log_column_prior(problem, counts):
+    base = np.array(problem.probability)
+    if not problem.sparse:
+        return counts @ np.log(base)
+    ratio = stats.beta(0.5, 1).ppf((np.arange(200) + 0.5) / 200)
+    a = np.outer(len(base) * ratio / (1 - ratio), base)
+    total = a.sum(axis=1)
+    moments = (gammaln(a + counts) - gammaln(a)).sum(axis=1)
+    return logsumexp(moments + gammaln(total) - gammaln(total + counts.sum()))
+
+
+def evidence(problem, leaves):
+    """The log marginal likelihood, and the posterior means of row 0's fit and of sigma^2."""
+    w = np.ones(len(Y)) if problem.weights is None else problem.weights
+    design = np.array([np.isin(np.arange(len(Y)), leaf) for leaf in leaves], dtype=float).T
+    if problem.probit:
+        mu = np.linspace(-4, 4, 401)
+        logs = w[:, None] * log_ndtr(np.where(Y > 0, 1, -1)[:, None] * (problem.intercept + mu))
+        joint = np.exp(design.T @ logs) * stats.norm.pdf(mu, 0, problem.leaf_sd) * (mu[1] - mu[0])
+        return np.log(joint.sum(axis=1)).sum(), design[0] @ (joint @ mu / joint.sum(axis=1)), 0
+    if problem.groups:
+        w, variance, log_mass = w / np.repeat(problem.known_variances, [9, 3]), np.ones(1), 0
+    else:
+        variance = np.geomspace(0.01, 20, 120)
+        a, b = problem.df / 2, problem.df * problem.scale / 2
+        log_mass = -(a + w.sum() / 2) * np.log(variance) - b / variance
+    values, vectors = np.linalg.eigh(design.T @ (w[:, None] * design))
+    precision = values / variance[:, None] + problem.leaf_sd**-2
+    total = vectors.T @ design.T @ (w * Y) / variance[:, None]
+    terms = total**2 / precision - np.log(precision * problem.leaf_sd**2)
+    logs = log_mass + 0.5 * terms.sum(axis=1) - 0.5 * (w @ Y**2) / variance
+    mass = np.exp(logs - logsumexp(logs))
+    return logsumexp(logs), mass @ (total / precision) @ (design[0] @ vectors), mass @ variance
+
+
+def exact_posterior(problem):
+    """The first tree's distribution, and the two posterior means."""
+    first, results = [], []
+    for forest in itertools.product(all_trees(problem), repeat=problem.n_trees):
+        columns = [node[0] for tree in forest for node in tree[0] if node]
+        counts = np.bincount(np.array(columns, dtype=int), minlength=2)
+        log_prior = np.log([tree[1] for tree in forest]).sum() + log_column_prior(problem, counts)
+        log_likelihood, *means = evidence(problem, [leaf for tree in forest for leaf in tree[2]])
+        first.append(forest[0][0])
+        results.append((log_prior + log_likelihood, *means))
+    logs, *means = np.array(results).T
+    mass, distribution = np.exp(logs - logsumexp(logs)), defaultdict(float)
+    for tree, share in zip(first, mass, strict=True):
+        distribution[tree] += share
+    return distribution, means @ mass
+
+
+def kernel_inputs(problem):
+    segmented = problem.weights is not None or problem.groups
+    slots = np.r_[0:9, 32:35] if segmented else np.arange(12)
+
+    def place(values, dtype):
+        placed = np.zeros((*np.shape(values)[:-1], 32 + 32 * segmented), dtype)
+        placed[..., slots] = values
+        return placed
+
+    weights = np.ones(12) if problem.weights is None else problem.weights
+    rows = Rows(
+        place(problem.bins, np.uint8),
+        np.array(problem.columns),
+        np.array([[0, 9, 0], [32, 35, problem.groups]] if segmented else [[0, 12, 0]]),
+        place(Y > 0, np.uint8) if problem.probit else place(np.rint(Y / STEP), np.int32),
+        place(weights, float) if segmented else None,
+    )
+    scale = np.array(problem.known_variances if problem.groups else [problem.scale]) / STEP**2
+    probability = np.array(problem.probability)
+    prior = Prior(
+        problem.intercept,
+        STEP,
+        problem.leaf_sd / STEP,
+        None if problem.probit else NoisePrior(1e14 if problem.groups else problem.df, scale, scale),
+        problem.split_base,
+        problem.split_power,
+        problem.fewest,
+        probability,
+        sparse_prior(probability) if problem.sparse else None,
+    )
+    return rows, prior._replace(**problem.options)
+
+
+def frequencies(problem, forest):
+    """How often the first tree has each shape, named as `all_trees` names it."""
+    used = np.bincount(forest.shape_numbers()[:, 0], minlength=np.count_nonzero(forest.sizes))
+    nodes, subsets, shares = iter(forest.rules.tolist()), iter(forest.subsets), defaultdict(float)
+
+    def name(rule):
+        if rule == -1:
+            return None
+        _, categorical, has_missing = problem.columns[rule >> 10]
+        if not categorical:
+            return rule >> 10, (rule & 255, rule >> 8 & has_missing)
+        left = np.flatnonzero(np.unpackbits(next(subsets), bitorder="little")).tolist()
+        return rule >> 10, tuple(b for b in left if b != NA or has_missing)
+
+    for size, count in zip(forest.sizes[forest.sizes > 0].tolist(), used.tolist(), strict=True):
+        shares[tuple([name(next(nodes)) for _ in range(size)])] += count / len(forest.sizes)
+    return shares
+
+
+def assert_frequencies_match(exact, chains, means=()):
+    assert all(tree in exact for chain in chains for tree, share in chain.items() if share)
+    # Common trees are checked one by one, and all trees by their size and their root.
+    groups = defaultdict(list)
+    for tree, share in exact.items():
+        for key in (len(tree), ("root", tree[0]), *[tree] * int(share > 0.01)):
+            groups[key].append(tree)
+    checks = [
+        (expected, [sum(chain.get(tree, 0) for tree in trees) for chain in chains])
+        for trees in groups.values()
+        if 0.005 < (expected := sum(exact[tree] for tree in trees)) < 0.995
+    ]
+    assert len(checks) > 8
+    # A rare tree's frequency is skewed, and a low mean then comes with too low a standard error.
+    # The true one is no less than that of independent draws.
+    z = [
+        (np.mean(found) - p) / max(stats.sem(found), np.sqrt(p * (1 - p) / N_DRAWS / len(chains)))
+        for p, found in checks
+    ]
+    z += [(np.mean(found) - expected) / stats.sem(found) for expected, found in means]
+    assert np.abs(z).max() < stats.t(len(chains) - 1).isf(0.0005 / len(z))
+
+
+ORDERED = {"bins": [FOUR, TWO], "columns": [(3, 0, 0), (1, 0, 0)]}
+MISSING = {"bins": [GAPPY, TWO], "columns": [(3, 0, 1), (1, 0, 0)], "fewest": 3}
+PROBLEMS = {
+    "ordered": Problem(**ORDERED),
+    "births and deaths alone": Problem(**ORDERED, options={"shift_share": 0.0}),
+    "mostly shifts": Problem(**ORDERED, fewest=1, options={"shift_share": 0.7}),
+    "32 bits": Problem(**ORDERED, options={"may_narrow": False}),
+    "two trees": Problem(**ORDERED, n_trees=2, fewest=3),
+    "missing": Problem(**MISSING),
+    "categories": Problem([FOUR, TWO], [(4, 1, 0), (1, 0, 0)], fewest=3),
+    "missing categories": Problem([GAPPY, FOUR], [(3, 1, 1), (3, 0, 0)], fewest=3),
+    "weights": Problem(**ORDERED, weights=WEIGHTS),
+    "weights, 32 bits": Problem(**MISSING, weights=WEIGHTS, options={"may_narrow": False}),
+    "two variances": Problem(**ORDERED, groups=True),
+    "sparse": Problem(**ORDERED, sparse=True),
+    "probit": Problem(**ORDERED, probit=True),
+    "probit, whole weights": Problem(**ORDERED, probit=True, weights=np.ceil(WEIGHTS)),
+    "probit, any weights": Problem(**ORDERED, probit=True, weights=WEIGHTS),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_trees_fits_and_variance_follow_the_enumerated_posterior(name):
+    problem = PROBLEMS[name]
+    rows, prior = kernel_inputs(problem)
+    thin = 25
+    chains, fits, variances = [], [], []
+    for seed in chain_seeds(0, 30):
+        sampler = Sampler(rows, prior, problem.n_trees, seed)
+        sampler.run(2000)
+        variances.append(sampler.run(N_DRAWS * thin, True, 0, thin).sum() / N_DRAWS * STEP**2)
+        forest, total = Forest(*sampler.take_stored()), np.zeros(1, dtype=np.int64)
+        forest.add_sums(np.ascontiguousarray(rows.bins[:, :32]), total)
+        chains.append(frequencies(problem, forest))
+        fits.append(total[0] * STEP / N_DRAWS)
+    exact, (fit, variance) = exact_posterior(problem)
+    means = [(fit, fits)] + [(variance, variances)] * (not problem.probit and not problem.groups)
+    assert_frequencies_match(exact, chains, means)
+
+
+@pytest.mark.parametrize("name", ["ordered", "missing", "missing categories"])
+def test_prior_shapes_follow_the_enumerated_prior(name):
+    problem = PROBLEMS[name]
+    prior = {
+        tree: mass * np.prod([problem.probability[node[0]] for node in tree if node])
+        for tree, mass, _ in all_trees(problem)
+    }
+    total, batches = sum(prior.values()), []
+    for seed in chain_seeds(0, 30):
+        sampler = Sampler(*kernel_inputs(problem), 1, seed)
+        sampler.store_prior_trees(N_DRAWS)
+        batches.append(frequencies(problem, Forest(*sampler.take_stored())))
+    assert_frequencies_match({tree: mass / total for tree, mass in prior.items()}, batches)
