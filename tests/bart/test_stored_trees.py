@@ -1,0 +1,141 @@
+"""The stored forests: as a table, in a pickle, and when damaged."""
+
+import contextlib
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from bartborrow import BARTRegressor
+
+
+@pytest.fixture(scope="module")
+def data():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(
+        {
+            "x": rng.normal(size=300),
+            "source": rng.choice(["trial", "old", "registry"], 300),
+            "site": pd.Categorical(rng.choice([*"abcd"], 300)),
+            "flag": rng.random(300) < 0.5,
+        }
+    )
+    y = X["x"] * X["site"].cat.codes + (X["source"] == "old") + rng.normal(0, 0.2, 300)
+    X.loc[::9, "x"] = np.nan
+    return X, y
+
+
+@pytest.fixture
+def model(data):
+    settings = {"n_trees": 6, "n_chains": 2, "n_burn": 100, "n_draws": 10, "random_state": 0}
+    return BARTRegressor(source="source", **settings).fit(*data)
+
+
+def walk(nodes, row):
+    node = nodes[0]
+    while node.left >= 0:
+        value = row[node.feature]
+        if pd.isna(value):
+            left = node.missing_left
+        else:
+            left = value <= node.threshold if node.categories is None else value in node.categories
+        child = nodes[node.left if left else node.right]
+        assert child.depth == node.depth + 1
+        node = child
+    return node.value
+
+
+def test_walking_the_table_of_trees_gives_the_kernel_s_draws(model, data, instruction_set):
+    X = data[0][:40].copy()
+    X.loc[::5, "site"] = np.nan
+    expected = np.full((20, len(X)), model.intercept_)
+    frame = model.trees_to_frame()
+    assert frame["depth"].max() > 2
+    for (draw, _), tree in frame.groupby(["draw", "tree"]):
+        nodes = list(tree.itertuples())
+        expected[draw] += [walk(nodes, row) for row in X.to_dict("records")]
+    assert_allclose(model.predict_draws(X), expected, atol=1e-12)
+    one_by_one = np.hstack([model.predict_draws(X[i : i + 1]) for i in range(len(X))])
+    assert_allclose(one_by_one, expected, atol=1e-12)
+
+
+def test_chosen_draws_are_those_rows_of_the_whole_table(model):
+    whole = model.trees_to_frame()
+    expected = whole[whole["draw"].isin([3, 19])].reset_index(drop=True)
+    pd.testing.assert_frame_equal(model.trees_to_frame([3, -1]), expected)
+    for draws in (20, [], 1.5, "all"):
+        with pytest.raises(ValueError, match="draws must be integers from 0 to 19"):
+            model.trees_to_frame(draws)
+
+
+def test_a_tree_stops_growing_at_128_leaves():
+    X = np.arange(250.0).repeat(8)[:, None]
+    settings = {"split_power": 0, "n_cuts": 254, "n_chains": 1, "n_burn": 30_000, "n_draws": 300}
+    model = BARTRegressor(1, random_state=0, **settings).fit(X, np.sin(X[:, 0] ** 2))
+    assert model.trees_to_frame().groupby("draw")["value"].count().max() == 128
+    assert model.score(X, np.sin(X[:, 0] ** 2)) > 0.5
+
+
+def test_a_default_model_gives_the_same_draws_in_a_new_process(data):
+    X, y = data
+    model = BARTRegressor().fit(X[7:], y[7:])
+    code = (
+        "import pickle, sys; model, X = pickle.load(sys.stdin.buffer);"
+        "pickle.dump(model.predict_draws(X), sys.stdout.buffer)"
+    )
+    output = subprocess.check_output([sys.executable, "-c", code], input=pickle.dumps((model, X[:7])))
+    assert_array_equal(pickle.loads(output), model.predict_draws(X[:7]))
+
+
+def test_a_model_of_70_000_rows_is_no_larger_for_each_leaf_than_one_of_700():
+    def bytes_per_leaf(n):
+        rng = np.random.default_rng(0)
+        X = rng.random((n, 3))
+        model = BARTRegressor(50, n_chains=1, n_burn=20, n_draws=100, random_state=0)
+        model.fit(X, rng.normal(X[:, 0]))
+        return len(pickle.dumps(model)) / model.trees_to_frame()["value"].count()
+
+    # Even one bit for each row would add 7%.
+    assert bytes_per_leaf(70_000) < 1.05 * bytes_per_leaf(700)
+
+
+@pytest.mark.parametrize("array", ["sizes", "rules", "subsets", "values"])
+def test_a_pickle_with_a_flipped_bit_in_its_trees_raises(model, array):
+    stored = bytearray(pickle.dumps(model))
+    content = getattr(model._functions[0].chains[1].forest, array).tobytes()
+    stored[stored.index(content) + len(content) // 2] ^= 1
+    with pytest.raises(pickle.UnpicklingError, match="damaged"):
+        pickle.loads(stored)
+
+
+def damaged(rng, forest):
+    name = rng.choice(forest._fields)
+    array = getattr(forest, name).copy()
+    if rng.random() < 0.3 or not array.size:
+        return forest._replace(**{name: array[: rng.integers(len(array) + 1)]})
+    limits = np.iinfo(array.dtype)
+    choices = [limits.min, limits.max, 0, 1, rng.choice(array.ravel()), array.flat[0] ^ 64]
+    array.flat[rng.integers(array.size, size=rng.integers(1, 4))] = rng.choice(choices)
+    return forest._replace(**{name: array})
+
+
+def test_damage_that_no_checksum_saw_raises_or_stays_in_bounds(model, data):
+    # The sanitised build is what detects a stray read here.
+    rng, chains, n_refused = np.random.default_rng(0), model._functions[0].chains, 0
+    sound, X = chains[0], data[0]
+    for i in range(400):
+        chains[0] = sound._replace(forest=damaged(rng, sound.forest))
+        try:
+            assert np.isfinite(model.predict_draws(X[: 1 + 40 * (i % 2)])).all()
+        except ValueError as error:
+            assert "damaged" in str(error)
+            n_refused += 1
+    assert n_refused > 100
+    for _ in range(150):
+        model._functions[0].chains[0] = sound._replace(last_trees=damaged(rng, sound.last_trees))
+        with contextlib.suppress(ValueError, OverflowError):
+            assert np.isfinite(model.set_params(warm_start=True, n_draws=12).fit(*data).sigma_).all()
