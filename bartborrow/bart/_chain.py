@@ -35,6 +35,24 @@ class Rows(NamedTuple):
     weights: NDArray[np.float64] | None
 
 
+class Moves(NamedTuple):
+    """What a sweep tries. Every choice leaves the posterior as it is.
+
+    A visit to a tree tries a birth, and then deaths, with probability `birth`; or it shifts a rule,
+    with probability `shift`. `sparse` is whether a sparse prior's split probabilities are drawn.
+    """
+
+    birth: float
+    shift: float
+    sparse: bool = True
+
+
+# Births find the structure, so burn-in tries one at every visit; shifts there made smooth fits
+# worse. A kept sweep makes one proposal a tree, on average.
+BURNING = Moves(birth=1.0, shift=0.0)
+SAMPLING = Moves(birth=0.45, shift=0.1)
+
+
 class Schedule(NamedTuple):
     """How long a chain runs."""
 
@@ -65,7 +83,9 @@ def arrange_rows(
     n_rows = len(outcome)
     slots: NDArray[np.intp] | slice = slice(n_rows)
     segments = np.array([[0, n_rows, 0]])
-    if weights is not None or groups is not None:
+    if n_rows == 0:
+        weights = None  # a stage whose classes never occurred keeps its prior
+    elif weights is not None or groups is not None:
         weights = np.ones(n_rows) if weights is None else weights
         # A binary outcome's precision is its weight rounded up.
         exponents = np.frexp(np.ceil(weights) if outcome.dtype == np.uint8 else weights)[1]
@@ -80,7 +100,7 @@ def arrange_rows(
         slots = np.empty(n_rows, dtype=np.intp)
         shifts = np.repeat(np.cumsum(padding) - padding, sizes)
         slots[np.argsort(keys, kind="stable")] = np.arange(n_rows) + shifts
-    n_slots = -(-segments[-1, 1] // 32) * 32
+    n_slots = max(32, segments[-1, 1] + -segments[-1, 1] % 32)
 
     def place(values: NDArray[Any]) -> NDArray[Any]:
         placed = np.zeros(n_slots, dtype=values.dtype)
@@ -104,21 +124,23 @@ def run_chain(
     if isinstance(start, Chain):
         sampler = Sampler(rows, prior, n_trees, start.generator)
         sampler.restore(start.last_trees, start.generator, start.parameters)
-        parts, variances = [tuple(start.forest)], [start.variances]
+        parts, variances = [start.forest], [start.variances]
         done = n_burn + thin * len(start.variances)
     else:
         sampler = Sampler(rows, prior, n_trees, start)
         parts, variances, done = [], [], 0
-    # The sparse prior waits until the trees have found the useful columns.
-    sparse_from, total = n_burn // 2, n_burn + thin * n_draws
+    total = n_burn + thin * n_draws
+    # A sparse prior waits until the trees have found the useful columns.
+    phases = [(n_burn // 2, BURNING._replace(sparse=False)), (n_burn, BURNING), (total, SAMPLING)]
     block = max(1, 10**8 // (n_trees * (rows.bins.shape[1] + 2000)))
     while done < total:
-        n_sweeps = min(block, (sparse_from if done < sparse_from else total) - done)
-        first_kept = n_burn + thin - 1 - done if done < n_burn else (n_burn - 1 - done) % thin
+        end, moves = next(phase for phase in phases if done < phase[0])
+        n_sweeps = min(block, end - done)
+        first_kept = -1 if done < n_burn else (n_burn - 1 - done) % thin
         began = perf_counter()
-        variances.append(sampler.run(n_sweeps, done >= sparse_from, first_kept, thin))
+        variances.append(sampler.run(n_sweeps, moves, first_kept, thin))
         block = max(1, int(n_sweeps * _BLOCK_SECONDS / max(perf_counter() - began, 1e-4)))
-        parts.append(sampler.take_stored())
+        parts.append(Forest(*sampler.take_stored()))
         done += n_sweeps
         monitor.advance(n_sweeps)
     last_trees, generator, parameters = sampler.state()
@@ -128,7 +150,7 @@ def run_chain(
 
 
 def draw_prior_shapes(rows: Rows, prior: Prior, seed: NDArray[np.uint64]) -> Forest:
-    """Shapes from the prior. It depends on the training rows, which a fitted model does not keep."""
+    """Shapes from the prior, which depends on training rows that a fitted model does not keep."""
     sampler = Sampler(rows, prior, 1, seed)
     sampler.store_prior_trees(_PRIOR_SHAPES)
     return Forest(*sampler.take_stored())

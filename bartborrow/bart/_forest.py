@@ -39,17 +39,18 @@ class Forest(NamedTuple):
     values: NDArray[np.int32]
 
     @classmethod
-    def join(cls, parts: Sequence[Sequence[NDArray]]) -> "Forest":
+    def join(cls, parts: Sequence["Forest"]) -> "Forest":
         """The draws of the parts, one after another."""
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def add_sums(self, bins: NDArray[np.uint8], totals: NDArray[np.int64]) -> None:
         """Add every draw's sum of trees to `totals`, which has an entry for each row."""
-        evaluate(*self, bins, totals)
+        evaluate(self.sizes, self.rules, self.subsets, self.values, bins, totals)
 
     def write_sums(self, bins: NDArray[np.uint8], out: NDArray[np.float64]) -> None:
         """Put each draw's sum of trees in `out`, of shape (n_draws, n_rows)."""
-        evaluate(*self, bins, np.zeros(out.shape[1], dtype=np.int64), out)
+        totals = np.zeros(out.shape[1], dtype=np.int64)
+        evaluate(self.sizes, self.rules, self.subsets, self.values, bins, totals, out)
 
     def checksum(self, start: int = 0) -> int:
         """A CRC-32 of the arrays and their shapes, whatever the machine's byte order."""

@@ -68,7 +68,9 @@ def _check_draws(draws: Any, n_draws: int) -> NDArray[np.intp]:
         return np.arange(n_draws)
     chosen = list(draws) if np.iterable(draws) else [draws]
     if not chosen or not all(
-        isinstance(draw, Integral) and not isinstance(draw, bool) and -n_draws <= int(draw) < n_draws
+        isinstance(draw, Integral)
+        and not isinstance(draw, bool)
+        and -n_draws <= int(draw) < n_draws
         for draw in chosen
     ):
         raise ValueError(f"draws must be integers from 0 to {n_draws - 1}, got {draws!r}.")

@@ -37,6 +37,7 @@ class Prior(NamedTuple):
     """The whole prior. The model is ``intercept + step * (sum of trees)``.
 
     `leaf_sd` and `noise` are in steps. Without `noise` the outcome is binary, with a probit link.
+    `may_narrow` lets tests and benchmarks keep every sweep in 32 bits.
     """
 
     intercept: float
@@ -48,13 +49,11 @@ class Prior(NamedTuple):
     min_samples_leaf: int
     split_probability: Floats
     sparse: SparsePrior | None
-    shift_share: float = 0.3
-    change_share: float = 0.0
     may_narrow: bool = True
 
 
 def leaf_scale(span: float, k: float, n_trees: int) -> tuple[float, float]:
-    """The fixed-point step, and the leaves' SD in steps, for k prior SDs to reach half of `span`."""
+    """The fixed-point step, and the leaves' SD in steps, if k prior SDs reach half of `span`."""
     sd = span / (2 * k)
     step = max(span, 2 * sd) / STEPS
     return step, sd / np.sqrt(n_trees) / step

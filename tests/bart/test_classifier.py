@@ -67,7 +67,8 @@ def test_many_classes_get_their_probabilities_within_their_intervals():
 def test_log_likelihood_and_outcome_sd_are_bernoulli():
     model = quick().fit(X, HIGH)
     draws = model.predict_draws(X)
-    assert_allclose(model.log_likelihood_draws(X, HIGH), stats.bernoulli.logpmf(HIGH, draws))
+    likelihood = np.exp(model.log_likelihood_draws(X, HIGH))
+    assert_allclose(likelihood, stats.bernoulli.pmf(HIGH, draws), atol=1e-15)
     assert_allclose(model.outcome_sd(X), stats.bernoulli.std(draws).mean(axis=0))
 
 

@@ -6,7 +6,7 @@ once in 1,000 seeds.
 
 import itertools
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -15,7 +15,7 @@ from scipy import stats
 from scipy.special import gammaln, log_ndtr, logsumexp
 
 from bartborrow._core.validation import chain_seeds
-from bartborrow.bart._chain import Rows
+from bartborrow.bart._chain import BURNING, SAMPLING, Moves, Rows
 from bartborrow.bart._forest import Forest
 from bartborrow.bart._kernels.sampler import Sampler
 from bartborrow.bart._priors import NoisePrior, Prior, sparse_prior
@@ -41,7 +41,8 @@ class Problem:
     groups: bool = False  # the last three rows have their own, known, error variance
     probit: bool = False
     sparse: bool = False
-    options: dict = field(default_factory=dict)
+    moves: Moves = SAMPLING
+    may_narrow: bool = True
     split_base, split_power, leaf_sd, intercept = 0.9, 1.0, 0.5, 0.2
     df, scale, known_variances = 4.0, 0.15, (0.2, 0.05)
 
@@ -164,14 +165,17 @@ def kernel_inputs(problem):
         problem.intercept,
         STEP,
         problem.leaf_sd / STEP,
-        None if problem.probit else NoisePrior(1e14 if problem.groups else problem.df, scale, scale),
+        None
+        if problem.probit
+        else NoisePrior(1e14 if problem.groups else problem.df, scale, scale),
         problem.split_base,
         problem.split_power,
         problem.fewest,
         probability,
         sparse_prior(probability) if problem.sparse else None,
+        problem.may_narrow,
     )
-    return rows, prior._replace(**problem.options)
+    return rows, prior
 
 
 def frequencies(problem, forest):
@@ -220,15 +224,15 @@ ORDERED = {"bins": [FOUR, TWO], "columns": [(3, 0, 0), (1, 0, 0)]}
 MISSING = {"bins": [GAPPY, TWO], "columns": [(3, 0, 1), (1, 0, 0)], "fewest": 3}
 PROBLEMS = {
     "ordered": Problem(**ORDERED),
-    "births and deaths alone": Problem(**ORDERED, options={"shift_share": 0.0}),
-    "mostly shifts": Problem(**ORDERED, fewest=1, options={"shift_share": 0.7}),
-    "32 bits": Problem(**ORDERED, options={"may_narrow": False}),
+    "births and deaths alone": Problem(**ORDERED, moves=BURNING),
+    "mostly shifts": Problem(**ORDERED, fewest=1, moves=Moves(0.2, 0.7)),
+    "32 bits": Problem(**ORDERED, may_narrow=False),
     "two trees": Problem(**ORDERED, n_trees=2, fewest=3),
     "missing": Problem(**MISSING),
     "categories": Problem([FOUR, TWO], [(4, 1, 0), (1, 0, 0)], fewest=3),
     "missing categories": Problem([GAPPY, FOUR], [(3, 1, 1), (3, 0, 0)], fewest=3),
     "weights": Problem(**ORDERED, weights=WEIGHTS),
-    "weights, 32 bits": Problem(**MISSING, weights=WEIGHTS, options={"may_narrow": False}),
+    "weights, 32 bits": Problem(**MISSING, weights=WEIGHTS, may_narrow=False),
     "two variances": Problem(**ORDERED, groups=True),
     "sparse": Problem(**ORDERED, sparse=True),
     "probit": Problem(**ORDERED, probit=True),
@@ -245,8 +249,9 @@ def test_trees_fits_and_variance_follow_the_enumerated_posterior(name):
     chains, fits, variances = [], [], []
     for seed in chain_seeds(0, 30):
         sampler = Sampler(rows, prior, problem.n_trees, seed)
-        sampler.run(2000)
-        variances.append(sampler.run(N_DRAWS * thin, True, 0, thin).sum() / N_DRAWS * STEP**2)
+        sampler.run(2000, problem.moves)
+        kept = sampler.run(N_DRAWS * thin, problem.moves, 0, thin)
+        variances.append(kept.sum() / N_DRAWS * STEP**2)
         forest, total = Forest(*sampler.take_stored()), np.zeros(1, dtype=np.int64)
         forest.add_sums(np.ascontiguousarray(rows.bins[:, :32]), total)
         chains.append(frequencies(problem, forest))

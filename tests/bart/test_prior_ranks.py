@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from bartborrow._core.validation import chain_seeds
-from bartborrow.bart._chain import Rows
+from bartborrow.bart._chain import BURNING, SAMPLING, Rows
 from bartborrow.bart._forest import Forest
 from bartborrow.bart._kernels.sampler import Sampler
 from bartborrow.bart._priors import NoisePrior, Prior
@@ -61,8 +61,8 @@ def test_ranks_are_uniform_for_data_from_the_prior(probit):
         y = fit + rng.normal(0, np.sqrt(variance), N_ROWS)
         outcome = (y > 0).astype(np.uint8) if probit else np.rint(y / STEP).astype(np.int32)
         sampler = Sampler(Rows(bins, columns, segments, outcome, None), prior, N_TREES, seed)
-        sampler.run(100)
-        variances = sampler.run(30 * N_DRAWS, True, 29, 30) * STEP**2
+        sampler.run(100, BURNING)
+        variances = sampler.run(30 * N_DRAWS, SAMPLING, 29, 30) * STEP**2
         forest, draws = Forest(*sampler.take_stored()), np.empty((N_DRAWS, N_ROWS))
         forest.write_sums(bins, draws)
         draws *= STEP

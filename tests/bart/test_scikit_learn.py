@@ -45,7 +45,9 @@ def test_partial_dependence_is_the_mean_prediction_at_each_value(mixed, kind):
     model = kind(**QUICK).fit(X, y if kind is BARTRegressor else y > 3)
     predict = model.predict if kind is BARTRegressor else lambda X: model.predict_proba(X)[:, 1]
     for name in X:
-        result = partial_dependence(model, X, [name], categorical_features=["site"], grid_resolution=5)
+        result = partial_dependence(
+            model, X, [name], categorical_features=["site"], grid_resolution=5
+        )
         expected = [predict(X.assign(**{name: value})).mean() for value in result["grid_values"][0]]
         assert_allclose(result["average"][0], expected)
     assert result["average"][0].argmax() == 1

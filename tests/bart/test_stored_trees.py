@@ -87,7 +87,9 @@ def test_a_default_model_gives_the_same_draws_in_a_new_process(data):
         "import pickle, sys; model, X = pickle.load(sys.stdin.buffer);"
         "pickle.dump(model.predict_draws(X), sys.stdout.buffer)"
     )
-    output = subprocess.check_output([sys.executable, "-c", code], input=pickle.dumps((model, X[:7])))
+    output = subprocess.check_output(
+        [sys.executable, "-c", code], input=pickle.dumps((model, X[:7]))
+    )
     assert_array_equal(pickle.loads(output), model.predict_draws(X[:7]))
 
 
@@ -138,4 +140,6 @@ def test_damage_that_no_checksum_saw_raises_or_stays_in_bounds(model, data):
     for _ in range(150):
         model._functions[0].chains[0] = sound._replace(last_trees=damaged(rng, sound.last_trees))
         with contextlib.suppress(ValueError, OverflowError):
-            assert np.isfinite(model.set_params(warm_start=True, n_draws=12).fit(*data).sigma_).all()
+            assert np.isfinite(
+                model.set_params(warm_start=True, n_draws=12).fit(*data).sigma_
+            ).all()

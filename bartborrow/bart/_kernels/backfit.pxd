@@ -2,14 +2,14 @@
 
 from libc.math cimport exp, fabs, llrint, sqrt
 from libc.stdint cimport int32_t, int64_t, uint32_t
-from libc.string cimport memmove
 
-from .moves cimport DEATH, Move, accept, propose, reject
+from .moves cimport BIRTH, Move, accept, accept_death, propose, reject, reverse_of_death
 from .prior cimport Prior
 from .residuals cimport Residuals, clear_queue, narrow, queue, safe_tile
-from .rng cimport Rng, normal, uniform
+from .rng cimport Rng, below, normal, uniform
 from .rowsets cimport LANE_LIMIT, Data, Segment, end_word, run_tiles
 from .trees cimport MAX_LEAVES, Node, Tree
+from .usage cimport Usage
 
 
 cdef enum:
@@ -26,6 +26,7 @@ cdef struct Evidence:
 cdef struct Chain:
     Data data
     Prior prior
+    Usage usage
     Rng rng
     double precision  # 1 / sigma^2, or 1 where the weights hold the variances
     bint may_narrow
@@ -46,7 +47,7 @@ cdef inline void choose_grid(Chain* chain, double total_weight) noexcept nogil:
     """
     cdef const Segment* segment
     cdef double largest_square = 0.25 / (
-        chain.precision * total_weight + 1 / chain.prior.leaf_variance
+        chain.precision * total_weight + chain.prior.leaf_precision
     )
     cdef int s, needed = 0, shift, grid = 0
     cdef bint fits = chain.may_narrow and (chain.data.units == NULL or chain.data.units_are_short)
@@ -104,14 +105,17 @@ cdef inline void sum_segment(
         chain.new[move.n_new - 1].total += factor * rest
 
 
+cdef inline double leaf_variance(const Chain* chain, const Node* leaf) noexcept nogil:
+    return 1 / (chain.precision * leaf.weight + chain.prior.leaf_precision)
+
+
 cdef inline void finish_evidence(
-    const Chain* chain, Evidence* evidence, double weight, double fitted
+    const Chain* chain, Evidence* evidence, const Node* leaf
 ) noexcept nogil:
-    """Turn a sum of stored residuals into M. `fitted` is what the leaf adds to them, weighted."""
-    evidence.total = chain.precision * (evidence.total + chain.residuals.offset * weight + fitted)
-    evidence.variance = chain.prior.leaf_variance / (
-        1 + chain.precision * weight * chain.prior.leaf_variance
-    )
+    """Turn a sum of stored residuals into M."""
+    evidence.total += (chain.residuals.offset + leaf.value) * leaf.weight
+    evidence.total *= chain.precision
+    evidence.variance = leaf_variance(chain, leaf)
 
 
 cdef inline void gather_evidence(Chain* chain, const Tree* tree) noexcept nogil:
@@ -119,8 +123,6 @@ cdef inline void gather_evidence(Chain* chain, const Tree* tree) noexcept nogil:
     cdef Residuals* residuals = &chain.residuals
     cdef const Move* move = &chain.move
     cdef Py_ssize_t tile = safe_tile(&chain.data, residuals)
-    cdef const Node* leaf
-    cdef double fitted
     cdef int k
     for k in range(tree.n_leaves):
         residuals.sum_rows[k] = tree.nodes[tree.picks[k].leaf].rows
@@ -137,32 +139,76 @@ cdef inline void gather_evidence(Chain* chain, const Tree* tree) noexcept nogil:
     clear_queue(&chain.data, residuals)
 
     for k in range(tree.n_leaves):
-        leaf = tree.nodes + tree.picks[k].leaf
-        finish_evidence(chain, chain.old + k, leaf.weight, leaf.weight * leaf.value)
+        finish_evidence(chain, chain.old + k, tree.nodes + tree.picks[k].leaf)
     for k in range(move.n_new):
-        leaf = move.new[k]
-        fitted = leaf.weight * leaf.value
-        if move.kind == DEATH:
-            fitted = leaf[1].weight * leaf[1].value + leaf[2].weight * leaf[2].value
-        finish_evidence(chain, chain.new + k, leaf.weight, fitted)
+        finish_evidence(chain, chain.new + k, move.new[k])
 
 
-cdef inline double likelihood_ratio(const Chain* chain) noexcept nogil:
-    """Of the proposed shape to the current one, with the leaf values integrated out."""
+cdef inline double fit(const Evidence* leaf) noexcept nogil:
+    return 0.5 * leaf.total * leaf.total * leaf.variance
+
+
+cdef inline double bounded_exp(double x) noexcept nogil:
+    return exp(max(-400.0, min(x, 400.0)))
+
+
+cdef inline double split_ratio(
+    const Chain* chain, const Evidence* whole, const Evidence* parts
+) noexcept nogil:
+    """The likelihood of two leaves over that of their union, with the values integrated out."""
+    return sqrt(
+        parts[0].variance * parts[1].variance * chain.prior.leaf_precision / whole.variance
+    ) * bounded_exp(fit(parts) + fit(parts + 1) - fit(whole))
+
+
+cdef inline double shift_ratio(const Chain* chain) noexcept nogil:
+    """The same, for the leaves after a shift and before it."""
     cdef const Evidence* old = chain.old + chain.move.first
-    cdef const Evidence* new = &chain.new[0]
-    cdef double exponent = 0, spread = 1, above, beneath
+    cdef double exponent = 0, spread = 1
     cdef int k
-    for k in range(max(chain.move.n_old, chain.move.n_new)):
-        above = beneath = chain.prior.leaf_variance
-        if k < chain.move.n_new:
-            above = new[k].variance
-            exponent += new[k].total * new[k].total * above
-        if k < chain.move.n_old:
-            beneath = old[k].variance
-            exponent -= old[k].total * old[k].total * beneath
-        spread *= above / beneath
-    return sqrt(spread) * exp(max(-700.0, min(0.5 * exponent, 700.0)))
+    for k in range(chain.move.n_new):
+        exponent += fit(chain.new + k) - fit(old + k)
+        spread *= chain.new[k].variance / old[k].variance
+    return sqrt(spread) * bounded_exp(exponent)
+
+
+cdef inline bint try_move(Chain* chain, Tree* tree) noexcept nogil:
+    """Accept or reject the proposed birth or shift."""
+    cdef Move* move = &chain.move
+    cdef double ratio
+    cdef int k
+    if move.n_new == 0:
+        return False
+    if move.kind == BIRTH:
+        ratio = split_ratio(chain, chain.old + move.first, chain.new)
+    else:
+        ratio = shift_ratio(chain)
+    if not uniform(&chain.rng) < move.odds * ratio:
+        reject(&chain.data, tree, move)
+        return False
+    if move.kind == BIRTH:
+        for k in range(tree.n_leaves, move.first + 1, -1):
+            chain.old[k] = chain.old[k - 1]
+    for k in range(move.n_new):
+        chain.old[move.first + k] = chain.new[k]
+    accept(&chain.data, &chain.prior, &chain.usage, &chain.rng, tree, move)
+    return True
+
+
+cdef inline bint try_death(Chain* chain, Tree* tree) noexcept nogil:
+    cdef int k, i = tree.picks[below(&chain.rng, tree.n_prunable)].prunable
+    cdef const Node* node = tree.nodes + i
+    cdef Evidence* parts = chain.old + node.first_leaf
+    cdef Evidence whole
+    whole.total, whole.variance = parts[0].total + parts[1].total, leaf_variance(chain, node)
+    cdef double odds = reverse_of_death(&chain.prior, &chain.usage, tree, node)
+    if not uniform(&chain.rng) * odds * split_ratio(chain, &whole, parts) < 1:
+        return False
+    parts[0] = whole
+    for k in range(node.first_leaf + 1, tree.n_leaves - 1):
+        chain.old[k] = chain.old[k + 1]
+    accept_death(&chain.data, &chain.prior, &chain.usage, &chain.residuals, tree, i)
+    return True
 
 
 cdef inline void draw_leaves(Chain* chain, Tree* tree) noexcept nogil:
@@ -189,22 +235,16 @@ cdef inline void draw_leaves(Chain* chain, Tree* tree) noexcept nogil:
 
 
 cdef inline void update_tree(Chain* chain, Tree* tree) noexcept nogil:
+    """A shift, or else a birth and, if that fails, deaths until one fails. Then new leaves.
+
+    The second is a lifted Metropolis chain, which keeps growing or pruning until it is refused and
+    then turns round, seen only when it is about to grow. That leaves the posterior as it is, and
+    gives each pass over the rows a birth to judge, where a coin toss would give it to half.
+    """
     cdef Move* move = &chain.move
-    cdef Evidence* replaced
-    cdef int k
-    propose(&chain.data, &chain.prior, &chain.rng, &chain.residuals, tree, move)
+    propose(&chain.data, &chain.prior, &chain.usage, &chain.rng, &chain.residuals, tree, move)
     gather_evidence(chain, tree)
-    if move.n_new:
-        if uniform(&chain.rng) < move.odds * likelihood_ratio(chain):
-            replaced = chain.old + move.first
-            memmove(
-                replaced + move.n_new,
-                replaced + move.n_old,
-                (tree.n_leaves - move.first - move.n_old) * sizeof(Evidence),
-            )
-            for k in range(move.n_new):
-                replaced[k] = chain.new[k]
-            accept(&chain.data, &chain.prior, &chain.rng, &chain.residuals, tree, move)
-        else:
-            reject(&chain.data, tree, move)
+    if not try_move(chain, tree) and move.kind == BIRTH:
+        while tree.n_leaves > 1 and try_death(chain, tree):
+            pass
     draw_leaves(chain, tree)

@@ -1,13 +1,14 @@
 # The Metropolis-Hastings moves on one tree's shape.
 #
-# Every move replaces a run of neighbouring leaves by new ones that hold the same rows. A move is
-# proposed before the pass over the rows, so that this one pass takes the sums for both shapes.
+# A birth or a shift replaces a run of neighbouring leaves by new ones that hold the same rows. It
+# is proposed before the pass over the rows, so that this one pass takes the sums for both shapes.
+# A death needs no sums of its own.
 
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy
 
-from .prior cimport Prior, draw_column, stays_leaf
-from .residuals cimport Residuals, queue
+from .prior cimport Prior, stays_leaf
+from .residuals cimport Residuals, queue, retire
 from .rng cimport Rng, below, next_bits, uniform
 from .rowsets cimport MISSING, SUBSET_BYTES, Data, release_rows, subset_of
 from .trees cimport (
@@ -30,17 +31,17 @@ from .trees cimport (
     prune,
     route_unseen_missing,
 )
+from .usage cimport Usage, column_odds, count_split, propose_column
 
 
 cdef enum Kind:
+    NONE
     BIRTH
-    DEATH
     SHIFT
 
 
 cdef struct Move:
-    double shift_share  # of the proposals, in a tree that has a split
-    double change_share
+    double birth_share, shift_share  # of the visits to a tree
     Kind kind
     int node, end  # the subtree that it changes is nodes[node:end]
     int first, n_old  # the leaves that it replaces
@@ -51,71 +52,63 @@ cdef struct Move:
     Node nodes[MAX_NODES]  # the whole tree, as a shift would leave it
 
 
-cdef inline double birth_share(const Move* move, int n_leaves, int n_growable) noexcept nogil:
-    if n_growable == 0 or n_leaves == MAX_LEAVES:
-        return 0
-    return 1 if n_leaves == 1 else 0.5 * (1 - move.shift_share)
-
-
 cdef inline double birth_odds(
-    const Prior* prior,
-    const Move* move,
-    const Node* children,
-    int n_leaves,
-    int n_growable,
-    int n_prunable,
+    const Prior* prior, const Node* parent, const Node* children, int n_growable, int n_prunable
 ) noexcept nogil:
-    """The odds of a birth. Leaves are counted before it, and prunable nodes after it."""
-    cdef int growable_after = (
-        n_growable
-        - 1
-        + is_growable(children, prior.fewest)
-        + is_growable(children + 1, prior.fewest)
-    )
-    cdef double death_share = 1 - move.shift_share - birth_share(move, n_leaves + 1, growable_after)
+    """The odds of a birth. Growable leaves are counted before it, and prunable nodes after it."""
     return (
-        prior.odds[children.depth - 1]
+        prior.odds[parent.depth]
         * stays_leaf(prior, children)
         * stays_leaf(prior, children + 1)
-        * (death_share * n_growable)
-        / (birth_share(move, n_leaves, n_growable) * n_prunable)
+        * n_growable
+        / n_prunable
     )
 
 
 cdef inline void propose_birth(
-    Data* data, const Prior* prior, Rng* rng, Tree* tree, Move* move
+    Data* data, const Prior* prior, const Usage* usage, Rng* rng, Tree* tree, Move* move
 ) noexcept nogil:
     cdef int i = tree.picks[below(rng, tree.n_growable)].growable
     cdef Node* node = tree.nodes + i
     cdef Node* buds = tree.nodes + tree.n_nodes
     cdef int sibling = i + 1 if node.is_left else node.parent + 1
-    cdef bint parent_was_prunable = i != 0 and tree.nodes[sibling].column == LEAF
-    if not draw_rule(data, rng, tree.nodes, i, draw_column(prior, rng)):
+    cdef int n_prunable = tree.n_prunable + ((i == 0) | (tree.nodes[sibling].column != LEAF))
+    if not draw_rule(data, rng, tree.nodes, i, propose_column(prior, usage, rng)):
         return
     if not bud(data, tree, i, prior.fewest):
         node.column = LEAF
         return
-    move.kind, move.node, move.first, move.n_old, move.n_new = BIRTH, i, node.first_leaf, 1, 2
+    move.node, move.first, move.n_old, move.n_new = i, node.first_leaf, 1, 2
     move.new[0], move.new[1] = buds, buds + 1
-    move.odds = birth_odds(
-        prior, move, buds, tree.n_leaves, tree.n_growable, tree.n_prunable + 1 - parent_was_prunable
+    move.odds = birth_odds(prior, node, buds, tree.n_growable, n_prunable) * column_odds(
+        prior, usage, node.column, 0
     )
 
 
-cdef inline void propose_death(const Prior* prior, Rng* rng, Tree* tree, Move* move) noexcept nogil:
-    cdef int i = tree.picks[below(rng, tree.n_prunable)].prunable
-    cdef Node* node = tree.nodes + i
-    cdef int growable_after = (
+cdef inline double reverse_of_death(
+    const Prior* prior, const Usage* usage, const Tree* tree, const Node* node
+) noexcept nogil:
+    """The odds of the birth that would undo the death of this node's children."""
+    cdef int n_growable = (
         tree.n_growable
         + 1
         - is_growable(node + 1, prior.fewest)
         - is_growable(node + 2, prior.fewest)
     )
-    move.kind, move.node, move.first, move.n_old, move.n_new = DEATH, i, node.first_leaf, 2, 1
-    move.new[0] = node
-    move.odds = 1 / birth_odds(
-        prior, move, node + 1, tree.n_leaves - 1, growable_after, tree.n_prunable
+    return birth_odds(prior, node, node + 1, n_growable, tree.n_prunable) * column_odds(
+        prior, usage, node.column, 1
     )
+
+
+cdef inline void accept_death(
+    Data* data, const Prior* prior, Usage* usage, Residuals* residuals, Tree* tree, int i
+) noexcept nogil:
+    cdef Node* node = tree.nodes + i
+    queue(residuals, node + 2, <int64_t>node[2].value - node[1].value)
+    retire(residuals, node[2].rows)
+    release_rows(data, node[1].rows)
+    count_split(usage, node.column, -1)
+    prune(tree, i, prior.fewest)
 
 
 cdef inline bint nudge_rule(Data* data, Rng* rng, Move* move) noexcept nogil:
@@ -145,9 +138,9 @@ cdef inline bint nudge_rule(Data* data, Rng* rng, Move* move) noexcept nogil:
 
 
 cdef inline double node_prior(
-    const Data* data, const Prior* prior, const Node* nodes, int i, int column
+    const Data* data, const Prior* prior, const Node* nodes, int i
 ) noexcept nogil:
-    """The factor of node i's prior that a new rule on `column` above it can change."""
+    """The factor of node i's prior that a shift above it can change."""
     cdef int n, lowest
     if nodes[i].column == LEAF:
         return stays_leaf(prior, nodes + i)
@@ -176,13 +169,10 @@ cdef inline void propose_shift(
     cdef double odds = 1
     while tree.nodes[last].column != LEAF:
         last = tree.nodes[last].right
-    move.kind, move.node, move.end = SHIFT, i, last + 1
+    move.node, move.end = i, last + 1
     memcpy(nodes, tree.nodes, move.end * sizeof(Node))
     memcpy(move.old_subset, subset_of(data, nodes[i].rows), SUBSET_BYTES)
-    if uniform(rng) < move.change_share:
-        if not draw_rule(data, rng, nodes, i, draw_column(prior, rng)):
-            return
-    elif not nudge_rule(data, rng, move):
+    if not nudge_rule(data, rng, move):
         return
     for j in range(i, move.end):
         if nodes[j].column == LEAF:
@@ -198,10 +188,7 @@ cdef inline void propose_shift(
             return
         fill_right(data, nodes, j, j + 1, nodes[j].right)
     for j in range(i + 1, move.end):
-        odds *= (
-            node_prior(data, prior, nodes, j, nodes[i].column)
-            / node_prior(data, prior, tree.nodes, j, nodes[i].column)
-        )
+        odds *= node_prior(data, prior, nodes, j) / node_prior(data, prior, tree.nodes, j)
     move.first, move.n_old, move.n_new, move.odds = nodes[i].first_leaf, n_new, n_new, odds
 
     # Old and new leaves cross. With one value in all of them, it does not matter how.
@@ -213,33 +200,34 @@ cdef inline void propose_shift(
 
 
 cdef inline void propose(
-    Data* data, const Prior* prior, Rng* rng, Residuals* residuals, Tree* tree, Move* move
+    Data* data,
+    const Prior* prior,
+    const Usage* usage,
+    Rng* rng,
+    Residuals* residuals,
+    Tree* tree,
+    Move* move,
 ) noexcept nogil:
     cdef double u = uniform(rng)
-    move.first = move.n_old = move.n_new = 0
-    if u < birth_share(move, tree.n_leaves, tree.n_growable):
-        propose_birth(data, prior, rng, tree, move)
-    elif tree.n_leaves == 1:
-        return
-    elif u < 1 - move.shift_share:
-        propose_death(prior, rng, tree, move)
-    else:
+    move.kind, move.n_new = NONE, 0
+    if u < move.birth_share:
+        move.kind = BIRTH
+        if tree.n_growable and tree.n_leaves < MAX_LEAVES:
+            propose_birth(data, prior, usage, rng, tree, move)
+    elif u < move.birth_share + move.shift_share and tree.n_leaves > 1:
+        move.kind = SHIFT
         propose_shift(data, prior, rng, residuals, tree, move)
 
 
 cdef inline void accept(
-    Data* data, const Prior* prior, Rng* rng, Residuals* residuals, Tree* tree, Move* move
+    Data* data, const Prior* prior, Usage* usage, Rng* rng, Tree* tree, Move* move
 ) noexcept nogil:
     cdef Node* node = tree.nodes + move.node
     cdef int j
     if move.kind == BIRTH:
         graft(data, tree, move.node, prior.fewest)
         route_unseen_missing(data, rng, node, node[1].count)
-    elif move.kind == DEATH:
-        queue(residuals, node + 2, <int64_t>node[2].value - node[1].value)
-        residuals.retired = node[2].rows
-        release_rows(data, node[1].rows)
-        prune(tree, move.node, prior.fewest)
+        count_split(usage, node.column, 1)
     else:
         for j in range(move.node + 1, move.end):
             release_rows(data, tree.nodes[j].rows)
@@ -255,5 +243,5 @@ cdef inline void reject(Data* data, Tree* tree, Move* move) noexcept nogil:
         tree.nodes[move.node].column = LEAF
         release_rows(data, move.new[1].rows)
         release_rows(data, move.new[0].rows)
-    elif move.kind == SHIFT:
+    else:
         drop_shift(data, move, move.end)

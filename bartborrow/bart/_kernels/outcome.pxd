@@ -172,7 +172,9 @@ cdef inline double weighted_latent(
     return (total - positive_latents(rng, -mean, opposite)) / copies[0]
 
 
-cdef inline void draw_latents(Chain* chain, Probit* probit, Tree* trees, int n_trees) noexcept nogil:
+cdef inline void draw_latents(
+    Chain* chain, Probit* probit, Tree* trees, int n_trees
+) noexcept nogil:
     cdef int32_t* residuals = chain.residuals.work.residuals
     cdef double sign, mean, error, per_step = 1 / probit.step
     cdef int64_t fitted
@@ -186,7 +188,8 @@ cdef inline void draw_latents(Chain* chain, Probit* probit, Tree* trees, int n_t
             if probit.weights == NULL:
                 error = normal_above(&chain.rng, -mean)
             else:
-                error = weighted_latent(&chain.rng, mean, probit.weights[i], probit.copies + i) - mean
+                error = weighted_latent(&chain.rng, mean, probit.weights[i], probit.copies + i)
+                error -= mean
             residuals[i] = <int32_t>llrint(sign * error * per_step)
             fitted += residuals[i]
             chain.residuals.overflow |= not -LANE_LIMIT < fitted < LANE_LIMIT

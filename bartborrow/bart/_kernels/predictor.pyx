@@ -1,4 +1,4 @@
-"""Evaluates stored forests. A tree's rows are sorted into its leaves only when its shape changes."""
+"""Evaluates stored forests. Rows are sorted into a tree's leaves only when its shape changes."""
 
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 from libc.stdlib cimport calloc, free, realloc

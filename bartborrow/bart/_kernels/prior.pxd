@@ -11,7 +11,7 @@ from .trees cimport MAX_LEAVES, Node, Tree, bud, cut_back, draw_rule, graft
 cdef struct Prior:
     double split[MAX_LEAVES + 1]  # the probability that a node at each depth splits
     double odds[MAX_LEAVES + 1]  # split / (1 - split)
-    double leaf_variance
+    double leaf_precision  # 1 / tau^2
     int fewest  # rows in a leaf
     int n_columns
     double* probability  # of each column, in a split
@@ -112,7 +112,9 @@ cdef inline void draw_split_probabilities(
     sparsity.concentration = sparsity.grid[k]
 
 
-cdef inline bint grow_from_prior(Data* data, const Prior* prior, Rng* rng, Tree* tree) noexcept nogil:
+cdef inline bint grow_from_prior(
+    Data* data, const Prior* prior, Rng* rng, Tree* tree
+) noexcept nogil:
     """One attempt at a tree from the prior. A leaf with too few rows rejects the whole tree."""
     cdef int i = 0
     cut_back(data, tree, prior.fewest)

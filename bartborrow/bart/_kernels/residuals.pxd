@@ -28,7 +28,8 @@ cdef struct Residuals:
     int64_t total  # of its entries, once the queue has run; kept only for unweighted rows
     int64_t bound  # none of them is then larger in size
     bint overflow
-    uint32_t* retired  # the rows of a pruned leaf, which the queue still needs
+    int n_retired
+    uint32_t* retired[MAX_LEAVES]  # the rows of pruned leaves, which the queue still needs
     const uint32_t* update_rows[2 * MAX_LEAVES]
     int32_t deltas[2 * MAX_LEAVES]
     const uint32_t* sum_rows[2 * MAX_LEAVES]
@@ -45,10 +46,16 @@ cdef inline void queue(Residuals* residuals, const Node* leaf, int64_t delta) no
     residuals.bound += llabs(delta)
 
 
+cdef inline void retire(Residuals* residuals, uint32_t* rows) noexcept nogil:
+    residuals.retired[residuals.n_retired] = rows
+    residuals.n_retired += 1
+
+
 cdef inline void clear_queue(Data* data, Residuals* residuals) noexcept nogil:
     residuals.work.n_updates = 0
-    release_rows(data, residuals.retired)
-    residuals.retired = NULL
+    while residuals.n_retired:
+        residuals.n_retired -= 1
+        release_rows(data, residuals.retired[residuals.n_retired])
 
 
 cdef inline void measure(const Data* data, Residuals* residuals) noexcept nogil:

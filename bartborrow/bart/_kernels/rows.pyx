@@ -90,7 +90,7 @@ def run_pass(
         active.narrow(work.residuals, work.shorts, shift, n_words)
     work.update_rows, work.deltas, work.n_updates = updates, &deltas[0], len(update_rows)
     work.sum_rows, work.sums, work.n_sums = summed, &sums[0], len(sum_rows)
-    for k in range(repeats):
+    for _ in range(repeats):
         active.run_pass(&work, 0, n_words)
     if shift is not None:
         active.widen(work.residuals, work.shorts, shift, n_words)

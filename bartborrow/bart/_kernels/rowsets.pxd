@@ -76,9 +76,8 @@ cdef inline uint32_t* new_rows(Data* data) noexcept nogil:
 
 
 cdef inline void release_rows(Data* data, uint32_t* rows) noexcept nogil:
-    if rows != NULL:
-        (<uint32_t**>rows)[0] = data.spare
-        data.spare = rows
+    (<uint32_t**>rows)[0] = data.spare
+    data.spare = rows
 
 
 cdef inline void free_spare_rows(Data* data) noexcept nogil:

@@ -14,7 +14,7 @@ from .outcome cimport (
     set_weights,
 )
 from .prior cimport Sparsity, build_alias, draw_split_probabilities, grow_from_prior
-from .residuals cimport measure, queue, settle
+from .residuals cimport clear_queue, measure, queue, settle
 from .rows cimport active_loops
 from .rowsets cimport (
     SUBSET_BYTES,
@@ -52,6 +52,7 @@ from .trees cimport (
     has_rule_left,
     route_unseen_missing,
 )
+from .usage cimport count_split
 
 import numpy as np
 
@@ -94,8 +95,8 @@ cdef class Sampler:
         for t in range(self.n_trees):
             cut_back(&self.chain.data, self.trees + t, 1)
             free(self.trees[t].nodes[0].rows)
+        clear_queue(&self.chain.data, &self.chain.residuals)
         free_spare_rows(&self.chain.data)
-        free(self.chain.residuals.retired)
         free(self.chain.data.everyone)
         free(self.chain.data.segments)
         free(<void*>self.chain.data.columns)
@@ -139,7 +140,7 @@ cdef class Sampler:
                 raise ValueError("A column has no bins, or too many.")
         memset(data.everyone, 0, 4 * data.n_words)
         for s, (start, stop, group) in enumerate(rows.segments):
-            if start % 32 or not end <= start < stop <= n_slots:
+            if start % 32 or not end <= start <= stop <= n_slots:
                 raise ValueError("The segments do not fit the rows.")
             segment, end = data.segments + <int>s, stop
             segment.start, segment.stop, segment.group = start, stop, group
@@ -155,7 +156,7 @@ cdef class Sampler:
             split = prior.split_base * (1.0 + depth) ** -prior.split_power
             self.chain.prior.split[depth] = split
             self.chain.prior.odds[depth] = split / (1 - split)
-        self.chain.prior.leaf_variance = prior.leaf_sd**2
+        self.chain.prior.leaf_precision = prior.leaf_sd**-2
         self.chain.prior.fewest, self.chain.prior.n_columns = prior.min_samples_leaf, n
         self.chain.prior.probability = <double*>self.own(prior.split_probability, np.float64, n)
         self.chain.prior.keep = <double*>self.own(0, np.float64, n)
@@ -163,8 +164,10 @@ cdef class Sampler:
         self.chain.prior.stack = <int32_t*>self.own(0, np.int32, n)
         build_alias(&self.chain.prior)
         self.chain.may_narrow = prior.may_narrow
-        self.chain.move.shift_share = prior.shift_share
-        self.chain.move.change_share = prior.change_share
+        self.chain.usage.size = 1 << int(max(n - 1, 0)).bit_length()
+        self.chain.usage.counts = <int32_t*>self.own(0, np.int32, n)
+        self.chain.usage.partial = <int32_t*>self.own(0, np.int32, self.chain.usage.size + 1)
+        self.chain.usage.pseudocount = 30
         if prior.sparse is None:
             return
         cdef Sparsity* sparsity = &self.sparsity
@@ -215,7 +218,7 @@ cdef class Sampler:
         chain.residuals.work.weights = chain.data.fractions
         chain.residuals.work.update_rows = chain.residuals.update_rows
         chain.residuals.work.deltas = chain.residuals.deltas
-        # The first leaf's sum is what the others leave of the total, so a pass starts at the second.
+        # The first leaf's sum is what the others leave of the total, so a pass skips it.
         chain.residuals.work.sum_rows = chain.residuals.sum_rows + 1
         chain.residuals.work.sums = chain.residuals.sums + 1
         measure(&chain.data, &chain.residuals)
@@ -278,11 +281,10 @@ cdef class Sampler:
                 "outcome. Raise k, or give the rows less extreme weights."
             )
 
-    def run(self, Py_ssize_t n_sweeps, bint sparse=True, Py_ssize_t first_kept=-1, int thin=1):
-        """Sweep. Stores sweep `first_kept` and each `thin`-th after it, and returns their variances.
-
-        `sparse` is whether the split probabilities are drawn, under a sparse prior.
-        """
+    def run(self, Py_ssize_t n_sweeps, moves, Py_ssize_t first_kept=-1, int thin=1):
+        """Sweep. Stores sweep `first_kept` and every `thin`-th after, and returns the variances."""
+        cdef bint sparse
+        self.chain.move.birth_share, self.chain.move.shift_share, sparse = moves
         cdef Py_ssize_t i, group, n_kept = 0
         cdef double[:, ::1] variances = np.empty((n_sweeps, self.noise.n_groups))
         with nogil:
@@ -297,17 +299,23 @@ cdef class Sampler:
         self.check()
         return np.asarray(variances)[:n_kept]
 
-    def store_prior_trees(self, Py_ssize_t n_shapes, int attempts=10_000):
-        """Store shapes drawn from the prior. It replaces the first tree, so no sweep may follow."""
+    def store_prior_trees(self, Py_ssize_t n_shapes):
+        """Store shapes drawn from the prior. It replaces the first tree, so no sweep may follow.
+
+        Where over 98% of trees are rejected it stores fewer; if all are, one lone leaf.
+        """
         cdef Chain* chain = &self.chain
         cdef Node* node
-        cdef Py_ssize_t _shape
-        cdef int k, _attempt
+        cdef Py_ssize_t attempts = 50 * n_shapes, n_stored = 0
+        cdef int k
         with nogil:
-            for _shape in range(n_shapes):
-                for _attempt in range(attempts):
-                    if grow_from_prior(&chain.data, &chain.prior, &chain.rng, self.trees):
-                        break
+            while n_stored < n_shapes and attempts > 0:
+                attempts -= 1
+                if not grow_from_prior(&chain.data, &chain.prior, &chain.rng, self.trees) and (
+                    attempts or n_stored
+                ):
+                    continue
+                n_stored += 1
                 for k in range(self.trees.n_leaves - 1):
                     node = self.trees.nodes + self.trees.picks[k].split
                     route_unseen_missing(&chain.data, &chain.rng, node, node[1].count)
@@ -388,5 +396,6 @@ cdef class Sampler:
             if not bud(&chain.data, tree, i, chain.prior.fewest):
                 return False
             graft(&chain.data, tree, i, chain.prior.fewest)
+            count_split(&chain.usage, node.column, 1)
         settle(&chain.data, &chain.residuals)
         return True

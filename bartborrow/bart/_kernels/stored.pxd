@@ -32,7 +32,7 @@ cdef struct Reader:
 
 
 cdef inline void* extend(Buffer* buffer, Py_ssize_t room, Py_ssize_t used) noexcept nogil:
-    """The end of the buffer, with `room` bytes free, of which `used` then count. NULL on failure."""
+    """The buffer's end, with `room` bytes free, of which `used` then count. NULL on failure."""
     cdef char* grown
     if buffer.size + room > buffer.capacity:
         grown = <char*>realloc(buffer.bytes, 2 * (buffer.size + room))

@@ -195,7 +195,9 @@ cdef inline bint divide(Data* data, Node* nodes, int i, int l, int r, int fewest
     return True
 
 
-cdef inline void fill_right(const Data* data, const Node* nodes, int i, int l, int r) noexcept nogil:
+cdef inline void fill_right(
+    const Data* data, const Node* nodes, int i, int l, int r
+) noexcept nogil:
     data.loops.complement(nodes[i].rows, nodes[l].rows, nodes[r].rows, data.n_words)
 
 
