@@ -4,16 +4,13 @@ Writes the files that doc/paper.rst includes. The exit status is 1 if a check fa
 """
 
 import argparse
-import os
 import sys
 import time
 from pathlib import Path
 
 from joblib import effective_n_jobs
+from output import DATA, RESULTS, machine, write
 from paper import acupuncture, printed, simulations
-from paper.output import RESULTS, machine, write
-
-DATA = Path(os.environ.get("BARTBORROW_DATA", Path(__file__).resolve().parents[2] / "shared/data"))
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -45,12 +42,14 @@ class Stopwatch:
     def __init__(self, arguments: argparse.Namespace, saved: str) -> None:
         self.resumed = arguments.checkpoint is not None and any(arguments.checkpoint.glob(saved))
         self.n_workers = effective_n_jobs(arguments.n_jobs)
-        self.started = time.perf_counter()
+        # One worker is this process, whose CPU time does not depend on what else is running.
+        self.clock = time.process_time if self.n_workers == 1 else time.perf_counter
+        self.started = self.clock()
 
     def footnote(self) -> str:
         if self.resumed:
             return f"Resumed from a checkpoint, so not timed ({machine()})."
-        minutes = (time.perf_counter() - self.started) / 60
+        minutes = (self.clock() - self.started) / 60
         return f"Made in {minutes:.1f} minutes by {self.n_workers} worker(s) ({machine()})."
 
 

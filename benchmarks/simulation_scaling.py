@@ -17,8 +17,8 @@ from typing import Any
 from unittest import mock
 
 import pandas as pd
+from output import RESULTS, machine, table, write
 from paper.methods import paper_methods
-from paper.output import RESULTS, machine, table, write
 
 from bartborrow import BARTRegressor, ExternalControlEffect
 from bartborrow._core.chains import run_chains

@@ -111,8 +111,8 @@ class BARTClassifier(BaseBART, OutcomeClassifier):
         y : array-like of shape (n_rows,)
             The labels: integers, strings or booleans.
         sample_weight : array-like of shape (n_rows,), optional
-            A row's likelihood is raised to its weight, so 2 means twice, and the weights' scale
-            sets the intervals' width. A row of weight 0 is absent from everything.
+            A row's likelihood is raised to its weight, so 2 means twice. A row of weight 0 is
+            absent from everything. Scale weights that only rank the rows to a mean of 1.
 
         Returns
         -------

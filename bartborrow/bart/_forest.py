@@ -55,8 +55,10 @@ class Forest(NamedTuple):
     def checksum(self, start: int = 0) -> int:
         """A CRC-32 of the arrays and their shapes, whatever the machine's byte order."""
         for array in self:
-            little_endian = np.ascontiguousarray(array, dtype=array.dtype.newbyteorder("<"))
-            start = zlib.crc32(little_endian, zlib.crc32(repr(array.shape).encode(), start))
+            little_endian = array.astype(array.dtype.newbyteorder("<"), copy=False)
+            start = zlib.crc32(
+                little_endian.tobytes(), zlib.crc32(repr(array.shape).encode(), start)
+            )
         return start
 
     def shape_numbers(self) -> NDArray[np.intp]:

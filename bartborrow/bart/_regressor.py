@@ -107,8 +107,9 @@ class BARTRegressor(BaseBART, OutcomeRegressor):
         y : array-like of shape (n_rows,)
             The outcome.
         sample_weight : array-like of shape (n_rows,), optional
-            A row's likelihood is raised to its weight, so 2 means twice, and the weights' scale
-            sets the intervals' width. A row of weight 0 is absent from everything.
+            A row's likelihood is raised to its weight, so 2 means twice. A row of weight 0 is
+            absent from everything. Scale weights that only rank the rows to a mean of 1: larger
+            ones claim repeated, identical outcomes, and the trees then fit the noise.
 
         Returns
         -------

@@ -1,4 +1,4 @@
-"""Writing the files that the manual includes."""
+"""Where the benchmarks find their data, and how they write the files that the manual includes."""
 
 import os
 import platform
@@ -7,7 +7,8 @@ from pathlib import Path
 
 import bartborrow
 
-RESULTS = Path(__file__).resolve().parents[2] / "doc" / "results"
+RESULTS = Path(__file__).resolve().parents[1] / "doc" / "results"
+DATA = Path(os.environ.get("BARTBORROW_DATA", Path(__file__).resolve().parents[2] / "shared/data"))
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -1,0 +1,63 @@
+# Each target sets up what it needs: a virtual environment, the dependencies and the kernels.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+COMPILED := setup.py pyproject.toml \
+	$(shell find bartborrow -name '*.pyx' -o -name '*.pxd' -o -name '*.c' -o -name '*.h')
+
+# The tests run a process on each core, so more threads would only compete.
+export OMP_NUM_THREADS ?= 1
+export MPLBACKEND ?= agg
+
+.PHONY: demo test lint doc sanitize oldest clean
+
+demo: $(VENV)/.built
+	$(BIN)/bartborrow demo
+
+test: $(VENV)/.extra-test
+	$(BIN)/python -m pytest -q -n auto --dist worksteal \
+		--doctest-modules --doctest-glob='*.rst' tests bartborrow doc README.rst
+
+lint: $(VENV)/.extra-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/cython-lint $(filter %.pyx %.pxd,$(COMPILED))
+	$(BIN)/mypy
+
+doc: $(VENV)/.extra-doc
+	$(BIN)/sphinx-build -W -q doc doc/_build/html
+
+# The kernels' tests under AddressSanitizer and UBSan. It needs GCC on Linux.
+sanitize: $(VENV)/.extra-test
+	rm -rf build/sanitize
+	$(BIN)/pip install -q 'setuptools>=77' 'Cython>=3.1'
+	BARTBORROW_SANITIZE=1 $(BIN)/python setup.py -q build --build-base build/sanitize \
+		--build-lib build/sanitize/lib
+	cd build/sanitize/lib && LD_PRELOAD="$$($(CC) -print-file-name=libasan.so)" \
+		ASAN_OPTIONS=detect_leaks=0 $(abspath $(BIN))/python -m pytest -q -n auto \
+		--capture=sys $(abspath tests/bart tests/hierarchical)
+
+# The estimator checks on the oldest scikit-learn that we support.
+oldest: $(VENV)/.extra-test
+	$(BIN)/pip install -q --upgrade --no-deps --target build/oldest 'scikit-learn==1.6.*'
+	PYTHONPATH=build/oldest $(BIN)/python -m pytest -q -n auto tests/bart/test_scikit_learn.py \
+		tests/hierarchical/test_regressors.py tests/effect/test_scikit_learn.py
+
+clean:
+	rm -rf $(VENV) build dist doc/_build doc/generated
+	find bartborrow -name '*.so' -delete
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.built: $(COMPILED) | $(BIN)/python
+	$(BIN)/pip install -q -e .
+	touch $@
+
+# Installing `.[extra]` would compile the kernels again, so this asks what the extra holds.
+$(VENV)/.extra-%: $(VENV)/.built
+	$(BIN)/python -c "from importlib.metadata import requires; \
+		print(*(r.split(';')[0] for r in requires('bartborrow') if r.endswith('\"$*\"')), sep='\n')" \
+		> $@.txt
+	$(BIN)/pip install -q -r $@.txt
+	touch $@
