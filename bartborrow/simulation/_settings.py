@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from numbers import Integral, Real
 from os import PathLike, fspath
@@ -90,7 +91,8 @@ def _function_inputs(function: FunctionType) -> dict[str, Any]:
         if isinstance(function.__globals__.get(name), _DATA)
     }
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        inputs[name] = cell.cell_contents
+        with suppress(ValueError):  # a variable that has no value yet
+            inputs[name] = cell.cell_contents
     defaults = zip(
         reversed(code.co_varnames[: code.co_argcount]),
         reversed(function.__defaults__ or ()),
