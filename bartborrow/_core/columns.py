@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bartborrow._core.stored import record
 from bartborrow._core.tables import Column, Table, as_table
 
 
@@ -33,6 +34,7 @@ class Encoded:
         return Encoded(self.covariates[rows], self.source[rows])
 
 
+@record
 @dataclass(eq=False)
 class ColumnEncoder:
     """The role of each column of X, and the labels that it held in `fit`.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pickle import UnpicklingError
-from typing import Any
+from typing import Any, TypeVar
 
 FORMAT_VERSION = 1
 
@@ -11,6 +11,42 @@ FORMAT_VERSION = 1
 MIGRATIONS: dict[int, Callable[[type, dict[str, Any]], dict[str, Any]]] = {}
 
 _KEY = "_format_version"
+_RECORD_KEY = "_record"
+_RECORDS: dict[str, type] = {}
+
+Class = TypeVar("Class", bound=type)
+
+
+def record(cls: Class) -> Class:
+    """Mark a dataclass or named tuple that fitted models hold in their private attributes.
+
+    It is pickled as a dict of its name and fields, so the class can move, and a migration sees only
+    plain data.
+    """
+    _RECORDS[cls.__name__] = cls
+    return cls
+
+
+def _pack(item: Any) -> Any:
+    if type(item) is list:
+        return [_pack(part) for part in item]
+    if _RECORDS.get(type(item).__name__) is not type(item):
+        return item
+    fields = item._asdict() if isinstance(item, tuple) else vars(item)  # type: ignore[attr-defined]
+    return {_RECORD_KEY: type(item).__name__, **{key: _pack(part) for key, part in fields.items()}}
+
+
+def _unpack(item: Any) -> Any:
+    if type(item) is list:
+        return [_unpack(part) for part in item]
+    if type(item) is not dict or _RECORD_KEY not in item:
+        return item
+    fields = {key: _unpack(part) for key, part in item.items() if key != _RECORD_KEY}
+    return _RECORDS[item[_RECORD_KEY]](**fields)
+
+
+def _in_private(convert: Callable[[Any], Any], state: dict[str, Any]) -> dict[str, Any]:
+    return {key: convert(item) if key.startswith("_") else item for key, item in state.items()}
 
 
 class StoredMixin:
@@ -20,7 +56,7 @@ class StoredMixin:
     """
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, _KEY: FORMAT_VERSION}
+        return {**_in_private(_pack, self.__dict__), _KEY: FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
@@ -38,4 +74,4 @@ class StoredMixin:
             )
         for step in range(version, FORMAT_VERSION):
             state = MIGRATIONS[step](type(self), state)
-        self.__dict__.update(state)
+        self.__dict__.update(_in_private(_unpack, state))

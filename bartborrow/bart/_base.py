@@ -1,6 +1,5 @@
 """What the BART estimators share: their parameters, the fit, and the sum of trees at new rows."""
 
-import hashlib
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
@@ -18,6 +17,7 @@ from bartborrow._core.chains import run_chains
 from bartborrow._core.columns import ColumnEncoder, Encoded, brief_list, find_column
 from bartborrow._core.memory import require_memory
 from bartborrow._core.outcome import OutcomeModel
+from bartborrow._core.stored import record
 from bartborrow._core.tables import Table, validate_table
 from bartborrow._core.validation import (
     chain_seeds,
@@ -37,6 +37,7 @@ from bartborrow.bart._chain import (
     draw_prior_shapes,
     run_chain,
 )
+from bartborrow.bart._digests import checksum, fingerprint
 from bartborrow.bart._forest import MOST_COLUMNS, Forest, prior_forests
 from bartborrow.bart._frame import trees_to_frame
 from bartborrow.bart._priors import (
@@ -52,6 +53,8 @@ Floats = NDArray[np.float64]
 # Rows go to the kernel in blocks whose sums stay in the first-level cache.
 _BLOCK_ROWS = 4096
 _WEIGHT_LIMIT = 1e100
+# What predictions depend on.
+_FITTED = ("_functions", "_binner", "_encoder", "_entropy", "sigma_", "classes_", "_order")
 
 
 class Training(NamedTuple):
@@ -65,6 +68,7 @@ class Training(NamedTuple):
     split_probability: Floats
 
 
+@record
 class SumOfTrees(NamedTuple):
     """One fitted function, ``intercept + step * (sum of trees)``."""
 
@@ -203,8 +207,8 @@ class BaseBART(OutcomeModel):
             f"on {len(training.encoded):,} rows,",
         )
         settings = (n_chains, schedule._replace(n_draws=0))
-        fingerprint = _fingerprint([settings, training.binner.cuts, problems])
-        n_done = self._sweeps_to_keep(fingerprint, schedule)
+        digest = fingerprint([settings, training.binner.cuts, problems])
+        n_done = self._sweeps_to_keep(digest, schedule)
         entropy = self._entropy if n_done else draw_entropy(self.random_state)
         # Seeds go first to the prior's shapes, then chain by chain, so that adding a chain
         # leaves the others as they were.
@@ -233,13 +237,13 @@ class BaseBART(OutcomeModel):
             for f, (rows, prior) in enumerate(problems)
         ]
         self._encoder, self._binner = training.encoder, training.binner
-        self._fingerprint, self._entropy, self._functions = fingerprint, entropy, functions
+        self._fingerprint, self._entropy, self._functions = digest, entropy, functions
 
-    def _sweeps_to_keep(self, fingerprint: str, schedule: Schedule) -> int:
+    def _sweeps_to_keep(self, digest: str, schedule: Schedule) -> int:
         if not self.__sklearn_is_fitted__():
             return 0
         n_draws = len(self._functions[0].chains[0].variances)
-        if fingerprint != self._fingerprint:
+        if digest != self._fingerprint:
             raise ValueError(
                 "warm_start lengthens the chains of the last fit, so the data and every parameter "
                 "but n_draws must be as they were. Set warm_start=False to start again."
@@ -347,23 +351,15 @@ class BaseBART(OutcomeModel):
         frames = [frame.assign(stage=stage) for stage, frame in enumerate(frames)]
         return pd.concat(frames, ignore_index=True)
 
-    def _checksum(self) -> int:
-        checksum = 0
-        for function in getattr(self, "_functions", []):
-            checksum = function.prior_shapes.checksum(checksum)
-            for chain in function.chains:
-                checksum = chain.last_trees.checksum(chain.forest.checksum(checksum))
-        return checksum
-
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_trees_checksum": self._checksum()}
+        state = super().__getstate__()
+        return {**state, "_checksum": checksum([state.get(name) for name in _FITTED])}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if self.__dict__.pop("_trees_checksum", None) != self._checksum():
-            raise UnpicklingError(
-                f"The trees of this pickled {type(self).__name__} are damaged. Fit it again."
-            )
+        # The sum is of the state as it was stored, before any migration.
+        if self.__dict__.pop("_checksum", None) != checksum([state.get(name) for name in _FITTED]):
+            raise UnpicklingError(f"This pickled {type(self).__name__} is damaged. Fit it again.")
 
 
 def _check_split_weights(split_weights: Any, table: Table, encoder: ColumnEncoder) -> Floats:
@@ -393,15 +389,3 @@ def _check_split_weights(split_weights: Any, table: Table, encoder: ColumnEncode
     return np.append(
         weights[encoder.covariate_positions], 0.0 if position is None else weights[position]
     )
-
-
-def _fingerprint(item: Any) -> str:
-    """A digest of nested sequences of arrays and numbers."""
-    digest, waiting = hashlib.blake2b(digest_size=16), [item]
-    while waiting:
-        item = waiting.pop()
-        if isinstance(item, list | tuple):
-            waiting += item
-        else:
-            digest.update(b"-" if item is None else np.ascontiguousarray(item).data)
-    return digest.hexdigest()

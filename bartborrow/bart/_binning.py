@@ -7,12 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bartborrow._core.columns import ColumnEncoder, Encoded
+from bartborrow._core.stored import record
 
 MISSING = 255
 MOST_CUTS = 254
 MOST_LEVELS = 255
 
 
+@record
 @dataclass(eq=False)
 class Binner:
     """The columns that a tree can split on: the usable covariates, then one for each source.

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from bartborrow._core.chains import Monitor
 from bartborrow._core.columns import Encoded
+from bartborrow._core.stored import record
 from bartborrow.bart._binning import Binner
 from bartborrow.bart._forest import Forest
 from bartborrow.bart._kernels.sampler import TREE_BYTES, Sampler
@@ -62,6 +63,7 @@ class Schedule(NamedTuple):
     thin: int
 
 
+@record
 class Chain(NamedTuple):
     """A chain's draws, and the state from which it can go on."""
 

@@ -1,12 +1,12 @@
 """The stored trees of one chain."""
 
-import zlib
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bartborrow._core.stored import record
 from bartborrow.bart._kernels.predictor import evaluate
 
 LEAF = -1
@@ -17,6 +17,7 @@ COLUMN_SHIFT = 10
 MOST_COLUMNS = 2 ** (31 - COLUMN_SHIFT)
 
 
+@record
 class Forest(NamedTuple):
     """Trees, draw after draw. A shape is stored once for all the consecutive draws that share it.
 
@@ -51,15 +52,6 @@ class Forest(NamedTuple):
         """Put each draw's sum of trees in `out`, of shape (n_draws, n_rows)."""
         totals = np.zeros(out.shape[1], dtype=np.int64)
         evaluate(self.sizes, self.rules, self.subsets, self.values, bins, totals, out)
-
-    def checksum(self, start: int = 0) -> int:
-        """A CRC-32 of the arrays and their shapes, whatever the machine's byte order."""
-        for array in self:
-            little_endian = array.astype(array.dtype.newbyteorder("<"), copy=False)
-            start = zlib.crc32(
-                little_endian.tobytes(), zlib.crc32(repr(array.shape).encode(), start)
-            )
-        return start
 
     def shape_numbers(self) -> NDArray[np.intp]:
         """Which of the stored shapes each tree has in each draw, shape (n_draws, n_trees)."""

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bartborrow._core.columns import brief_list
+from bartborrow._core.stored import record
 from bartborrow._core.tables import Table, as_table
 from bartborrow._core.validation import check_target
 from bartborrow.effect._averages import check_paired, draws_by_source
@@ -77,6 +78,7 @@ class TrialData(NamedTuple):
         return self.layout.model_input(self.covariates, at, source), self.y[at]
 
 
+@record
 @dataclass(frozen=True)
 class Arms:
     """The fitted outcome models, with what it takes to hand them new rows."""

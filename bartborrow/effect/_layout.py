@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bartborrow._core.columns import brief_list, find_column
+from bartborrow._core.stored import record
 from bartborrow._core.tables import Table
 
 #: What an outcome model is given: a pandas frame for any frame, and otherwise an array.
@@ -49,6 +50,7 @@ def _locate(table: Table, column: Any, parameter: str) -> int:
         raise ValueError(f"{error}{advice}") from None
 
 
+@record
 @dataclass(frozen=True)
 class Layout:
     """The columns of the X seen in ``fit``, and the X that outcome models see in its place."""

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bartborrow._core.columns import brief_list
+from bartborrow._core.stored import record
 from bartborrow._core.tables import Table
 from bartborrow.effect._layout import Layout
 
@@ -30,6 +31,7 @@ def label_text(label: Any) -> str:
     return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
+@record
 class Labels(NamedTuple):
     """The values that mark the trial in the source column and the arms in the treatment column."""
 
@@ -51,6 +53,7 @@ class Labels(NamedTuple):
         return self
 
 
+@record
 class Group(NamedTuple):
     """The patients who share a source and an arm."""
 

@@ -1,5 +1,5 @@
 """The hierarchical baselines: a linear model and a normal-normal model of the sources."""
 
-from bartborrow.hierarchical.regressors import HLMRegressor, NNHMRegressor
+from bartborrow.hierarchical._regressors import HLMRegressor, NNHMRegressor
 
 __all__ = ["HLMRegressor", "NNHMRegressor"]

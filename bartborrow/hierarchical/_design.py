@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bartborrow._core.columns import ColumnEncoder, Encoded
+from bartborrow._core.stored import record
 from bartborrow._core.validation import LARGEST_VALUE
 
 Floats = NDArray[np.float64]
@@ -15,6 +16,7 @@ LARGEST_ENTRY = 1e40
 _NUMERIC = -1
 
 
+@record
 @dataclass(eq=False)
 class Design:
     """How each term after the intercept is made from a covariate.

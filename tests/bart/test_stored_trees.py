@@ -105,10 +105,11 @@ def test_a_model_of_70_000_rows_is_no_larger_for_each_leaf_than_one_of_700():
     assert bytes_per_leaf(70_000) < 1.05 * bytes_per_leaf(700)
 
 
-@pytest.mark.parametrize("array", ["sizes", "rules", "subsets", "values"])
-def test_a_pickle_with_a_flipped_bit_in_its_trees_raises(model, array):
+@pytest.mark.parametrize("part", ["sizes", "rules", "subsets", "values", "cuts", "sigma", "label"])
+def test_a_pickle_with_a_flipped_bit_raises(model, part):
     stored = bytearray(pickle.dumps(model))
-    content = getattr(model._functions[0].chains[1].forest, array).tobytes()
+    others = {"cuts": model._binner.cuts[0], "sigma": model.sigma_, "label": b"registry"}
+    content = bytes((model._functions[0].chains[1].forest._asdict() | others)[part])
     stored[stored.index(content) + len(content) // 2] ^= 1
     with pytest.raises(pickle.UnpicklingError, match="damaged"):
         pickle.loads(stored)

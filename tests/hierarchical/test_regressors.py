@@ -1,6 +1,5 @@
 import os
 import pickle
-import pickletools
 import signal
 import subprocess
 import sys
@@ -127,17 +126,6 @@ def test_a_pickle_predicts_the_same_in_a_new_process():
     assert_array_equal(
         pickle.loads(output), (model.predict_draws(new, noise=True), model.prior_draws(new))
     )
-
-
-@both_models
-def test_pickles_name_only_modules_that_will_not_move(Model):
-    stored = pickle.dumps(Model(**SHORT).fit(*make_frame()), protocol=2)
-    names = {name for op, name, _ in pickletools.genops(stored) if op.name == "GLOBAL"}
-    assert {name for name in names if "bartborrow" in name} == {
-        f"bartborrow.hierarchical.regressors {Model.__name__}",
-        "bartborrow.hierarchical._design Design",
-        "bartborrow._core.columns ColumnEncoder",
-    }
 
 
 def test_the_fitted_model_does_not_grow_with_the_rows():

@@ -1,0 +1,44 @@
+"""Digests of nested arrays: that a warm start has the same problem, and that a pickle is whole."""
+
+import hashlib
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def fingerprint(item: Any) -> str:
+    """A digest to six significant digits, since priors differ in their last bits by machine."""
+    digest = hashlib.blake2b(digest_size=16)
+    for array in _arrays(item):
+        if array.dtype.kind == "f":
+            mantissa, exponent = np.frexp(np.nan_to_num(array))
+            array = np.ldexp(np.rint(mantissa * 2**20), exponent - 21)
+        digest.update(array.data)
+    return digest.hexdigest()
+
+
+def checksum(item: Any) -> int:
+    """A CRC-32 of every number and label, and of the arrays' shapes."""
+    crc = 0
+    for array in _arrays(item):
+        crc = zlib.crc32(array.data, zlib.crc32(repr(array.shape).encode(), crc))
+    return crc
+
+
+def _arrays(item: Any) -> Iterator[NDArray[Any]]:
+    """The numbers and strings inside sequences and dicts, as little-endian arrays."""
+    if isinstance(item, dict):
+        item = list(item.items())
+    elif isinstance(item, np.ndarray) and item.dtype.kind in "OUT":
+        item = item.tolist()
+    if isinstance(item, list | tuple):
+        for part in item:
+            yield from _arrays(part)
+    elif isinstance(item, str | int):
+        yield np.frombuffer(str(item).encode(errors="surrogatepass"), np.uint8)
+    elif isinstance(item, float | np.number | np.ndarray):
+        array = np.asarray(item)
+        yield np.ascontiguousarray(array, array.dtype.newbyteorder("<"))

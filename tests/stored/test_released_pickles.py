@@ -1,0 +1,42 @@
+"""A pickle of every format version opens, and gives the results that it gave when written."""
+
+import pickle
+import pickletools
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import bartborrow
+from bartborrow._core.stored import FORMAT_VERSION
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def cases(request):
+    return pickle.loads(Path(__file__).with_name(f"models_v{request.param}.pkl").read_bytes())
+
+
+def test_stored_models_give_their_stored_results(cases):
+    assert len(cases) >= 5
+    for case in cases:
+        assert case["model"].get_params()
+        for name, (arguments, expected) in case["results"].items():
+            found = getattr(case["model"], name)(*arguments)
+            if name == "summary":
+                found = found.to_numpy(float, na_value=np.nan)
+            assert_allclose(found * 1.0, expected * 1.0, rtol=1e-9, atol=1e-12)
+
+
+def test_pickles_name_only_public_classes(cases):
+    stored = pickle.dumps(cases, protocol=2)
+    names = {name for op, name, _ in pickletools.genops(stored) if op.name == "GLOBAL"}
+    assert {name.split()[1] for name in names if "bartborrow" in name} <= set(bartborrow.__all__)
+
+
+def test_stored_bart_chains_can_be_lengthened(cases):
+    for case in cases[:2]:
+        model, X = case["model"], case["X"]
+        before = model.predict_draws(X)
+        after = model.set_params(warm_start=True, n_draws=8).fit(X, case["y"]).predict_draws(X)
+        assert_array_equal(after.reshape(2, 8, -1)[:, :5], before.reshape(2, 5, -1))
