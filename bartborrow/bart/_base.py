@@ -14,7 +14,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from bartborrow._core.chains import run_chains
-from bartborrow._core.columns import ColumnEncoder, Encoded, brief_list, find_column
+from bartborrow._core.columns import ColumnEncoder, Encoded, brief_list
 from bartborrow._core.memory import require_memory
 from bartborrow._core.outcome import OutcomeModel
 from bartborrow._core.stored import record
@@ -47,12 +47,12 @@ from bartborrow.bart._priors import (
     sparse_prior,
     split_probability,
 )
+from bartborrow.bart._weights import WEIGHT_LIMIT, check_split_weights, check_weight_scale
 
 Floats = NDArray[np.float64]
 
 # Rows go to the kernel in blocks whose sums stay in the first-level cache.
 _BLOCK_ROWS = 4096
-_WEIGHT_LIMIT = 1e100
 # What predictions depend on.
 _FITTED = ("_functions", "_binner", "_encoder", "_entropy", "sigma_", "classes_", "_order")
 
@@ -132,7 +132,7 @@ class BaseBART(OutcomeModel):
         if isinstance(self.source_split_weight, str) and self.source_split_weight == "auto":
             return None
         name = "source_split_weight, unless it is 'auto',"
-        return check_real(self.source_split_weight, name, 0, _WEIGHT_LIMIT, closed="left")
+        return check_real(self.source_split_weight, name, 0, WEIGHT_LIMIT, closed="left")
 
     def _read_table(self, X: Any) -> Table:
         """Start a fit. One that fails leaves no model, unless it was to lengthen that model."""
@@ -145,18 +145,12 @@ class BaseBART(OutcomeModel):
         weights = check_sample_weight(sample_weight, len(table))
         keep = None if weights is None or weights.all() else weights > 0
         if weights is not None:
-            weights = weights[weights > 0]
-            if not 1 / _WEIGHT_LIMIT <= weights.max() <= _WEIGHT_LIMIT:
-                raise ValueError(
-                    f"The largest sample_weight is {weights.max():.3g}. A weight counts as that "
-                    "many rows: rescale the weights."
-                )
-            weights = None if np.all(weights == 1) else np.maximum(weights, _WEIGHT_LIMIT**-2)
+            weights = check_weight_scale(weights[weights > 0])
         encoder = ColumnEncoder.fit(
             table, source=self.source, categorical_features=self.categorical_features, keep=keep
         )
         encoded = encoder.transform(table, keep=keep)
-        column_weights = _check_split_weights(self.split_weights, table, encoder)
+        column_weights = check_split_weights(self.split_weights, table, encoder)
         source_weight = self._source_weight()
         if source_weight == 0:
             column_weights[-1] = 0
@@ -245,8 +239,9 @@ class BaseBART(OutcomeModel):
         n_draws = len(self._functions[0].chains[0].variances)
         if digest != self._fingerprint:
             raise ValueError(
-                "warm_start lengthens the chains of the last fit, so the data and every parameter "
-                "but n_draws must be as they were. Set warm_start=False to start again."
+                "warm_start lengthens the chains of the last fit, so the data, the priors and the "
+                "chains' settings, n_draws aside, must be as they were. Set "
+                "warm_start=False to start again."
             )
         if schedule.n_draws < n_draws:
             raise ValueError(
@@ -360,32 +355,3 @@ class BaseBART(OutcomeModel):
         # The sum is of the state as it was stored, before any migration.
         if self.__dict__.pop("_checksum", None) != checksum([state.get(name) for name in _FITTED]):
             raise UnpicklingError(f"This pickled {type(self).__name__} is damaged. Fit it again.")
-
-
-def _check_split_weights(split_weights: Any, table: Table, encoder: ColumnEncoder) -> Floats:
-    """A weight for each covariate, and a last one for the source."""
-    n_columns = table.shape[1]
-    if isinstance(split_weights, dict | pd.Series):
-        weights = np.ones(n_columns)
-        for key, weight in split_weights.items():
-            weights[find_column(table, key, "split_weights")] = check_real(
-                weight, f"split_weights[{key!r}]", 0, _WEIGHT_LIMIT, closed="left"
-            )
-    elif split_weights is None:
-        weights = np.ones(n_columns)
-    elif np.ndim(split_weights) != 1 or len(split_weights) != n_columns:
-        raise ValueError(
-            f"split_weights must have one weight for each of the {n_columns} column(s) of X, "
-            f"counting any source column, or map columns to weights. Got {split_weights!r}."
-        )
-    else:
-        name = "Each of split_weights"
-        weights = np.array(
-            [check_real(w, name, 0, _WEIGHT_LIMIT, closed="left") for w in split_weights]
-        )
-    if not weights.any():
-        raise ValueError("split_weights are all zero, so no tree could split.")
-    position = encoder.source_position
-    return np.append(
-        weights[encoder.covariate_positions], 0.0 if position is None else weights[position]
-    )

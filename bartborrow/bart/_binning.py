@@ -85,11 +85,28 @@ class Binner:
 
 
 def _find_cuts(values: NDArray[np.float64], n_cuts: int) -> NDArray[np.float64]:
+    """Midpoints for a few distinct values, and otherwise equally spaced cuts, as in the paper."""
     distinct = np.unique(values)
-    if len(distinct) < max(n_cuts, 2):
-        low, high = distinct[:-1], distinct[1:]
-        middle = low / 2 + high / 2  # their sum could overflow
-        return np.where((low <= middle) & (middle < high), middle, low)
+    n = len(distinct)
+    if n < max(n_cuts, 2):
+        return _midpoints(distinct, np.arange(1, n))
+    cuts = _equally_spaced(distinct, n_cuts)
+    low, high = cuts.searchsorted(distinct[[n // 10, -1 - n // 10]])
+    if high - low >= n_cuts / 5:
+        return cuts
+    # A long tail, or one wild value, would leave most rows in a few bins and hide the column.
+    n_ranked = n_cuts - n_cuts // 4
+    ranks = np.maximum(np.arange(1, n_ranked + 1) * n // (n_ranked + 1), 1)
+    return np.union1d(_midpoints(distinct, ranks), _equally_spaced(distinct, n_cuts // 4))
+
+
+def _midpoints(distinct: NDArray[np.float64], ranks: NDArray[np.intp]) -> NDArray[np.float64]:
+    low, high = distinct[ranks - 1], distinct[ranks]
+    middle = low / 2 + high / 2  # their sum could overflow
+    return np.where((low <= middle) & (middle < high), middle, low)
+
+
+def _equally_spaced(distinct: NDArray[np.float64], n_cuts: int) -> NDArray[np.float64]:
     share = np.arange(1, n_cuts + 1) / (n_cuts + 1)
     cuts = distinct[0] * (1 - share) + distinct[-1] * share
     return np.unique(np.clip(cuts, distinct[0], np.nextafter(distinct[-1], -np.inf)))

@@ -1,6 +1,5 @@
 """BART for classes, with a probit link."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,6 @@ from bartborrow.bart._docs import with_shared_docs
 
 # k prior SDs of the sum of trees reach 3 either way.
 _PROBIT_SPAN = 6.0
-# Below this mean weight, a chain of the default length cannot cross its posterior.
-_SLOW_WEIGHT = 0.1
 
 
 @with_shared_docs
@@ -124,12 +121,6 @@ class BARTClassifier(BaseBART, OutcomeClassifier):
         training = self._prepare(table, sample_weight)
         classes, codes = encode_classes(y[training.keep], self.classes)
         weights = training.weights
-        if weights is not None and weights.mean() < _SLOW_WEIGHT:
-            warnings.warn(
-                f"The mean sample_weight is {weights.mean():.2g}. Each weight counts as that many "
-                "rows, so these say little and the chains mix slowly. Rescale them to a mean of 1.",
-                stacklevel=2,
-            )
         totals = np.bincount(codes, weights, len(classes))
         order = np.array([1, 0]) if len(classes) == 2 else np.argsort(-totals, kind="stable")
 

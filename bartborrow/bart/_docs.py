@@ -17,7 +17,7 @@ _REST = """min_samples_leaf : int, default=5
         The fewest training rows in a leaf, whatever their weights.
     n_cuts : int, default=100
         The number of equally spaced cuts in a numeric column, at most 254. A column with fewer
-        distinct values is cut midway between them.
+        distinct values is cut midway between them, and one with a long tail mostly at quantiles.
     categorical_features : "from_dtype", None or array-like, default="from_dtype"
         The columns to split by subsets of their levels, as names, positions or a boolean mask.
         "from_dtype" takes category dtypes, strings and booleans. A column may have 255 levels. A
@@ -45,7 +45,7 @@ _REST = """min_samples_leaf : int, default=5
         The sweeps for each kept draw.
     warm_start : bool, default=False
         Whether `fit`, on the same data and with a larger `n_draws`, goes on from the last fit.
-        The draws equal those of one longer run.
+        The draws equal those of one longer run from the first fit's seed.
     n_jobs : int or None, default=None
         How many chains run at once, as in joblib. It does not change the draws.
     random_state : int, RandomState, Generator or None, default=None

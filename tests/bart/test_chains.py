@@ -25,7 +25,7 @@ def make_case(name, n=333):
     X["level"] = pd.Categorical(rng.integers(200, size=n))
     X["source"] = rng.integers(3, size=n)
     X.loc[::7, "b"] = np.nan
-    weights = np.exp(rng.normal(0, 2, n)) if "weighted" in name else None
+    weights = np.exp(rng.normal(-2, 2, n)) if "weighted" in name else None
     if "outlier" in name:
         y[0], weights = 1e3, np.full(n, 1e3)  # too fine a posterior for 16 bits
     if "classes" in name:
@@ -90,7 +90,7 @@ def test_a_warm_start_equals_one_run_even_through_a_pickle(name, thin):
 def test_a_warm_start_refuses_other_settings_or_data_and_keeps_the_model(change):
     model, X, y, _ = make_case("plain")
     before = model.fit(X, y).predict(X)
-    with pytest.raises(ValueError, match="every parameter but n_draws"):
+    with pytest.raises(ValueError, match="must be as they were"):
         model.set_params(warm_start=True, n_draws=30, **change).fit(X, y if change else y[::-1])
     assert_array_equal(model.predict(X), before)
 

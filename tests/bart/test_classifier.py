@@ -30,6 +30,7 @@ def test_columns_follow_classes_and_predict_gives_labels(labels, wrap):
     assert_allclose(model.predict_draws([[0.9]]).mean(), probabilities[0, 1])
 
 
+@pytest.mark.filterwarnings("ignore:The mean sample_weight")
 @pytest.mark.parametrize("weight", [1, 3, 0.4, 2.5, 300])
 @pytest.mark.parametrize("n_events", [0, 4])
 def test_without_splits_the_posterior_matches_quadrature(weight, n_events):
@@ -100,8 +101,3 @@ def test_declared_classes_that_never_occur_get_small_probabilities(present):
 def test_bad_labels_are_refused(y, classes, message):
     with pytest.raises(ValueError, match=message):
         quick(classes=classes).fit(X[:3], y)
-
-
-def test_weights_that_add_up_to_one_are_warned_of():
-    with pytest.warns(UserWarning, match="Rescale them to a mean of 1"):
-        quick().fit(X, HIGH, np.full(200, 1 / 200))

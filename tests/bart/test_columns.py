@@ -31,6 +31,15 @@ def test_cuts_are_midpoints_or_equally_spaced():
     assert_allclose(_find_cuts(np.linspace(0, 101, 500) ** 2 / 101, 100), np.arange(1, 101))
 
 
+@pytest.mark.parametrize("kind", ["a code of 999", "lognormal"])
+def test_a_long_tail_does_not_hide_a_column(rng, kind):
+    u = rng.random(1000)
+    x = np.r_[u[:-1], 999] if kind == "a code of 999" else np.exp(3 * stats.norm.ppf(u))
+    model = quick().fit(x[:, None], np.sin(6 * u) + rng.normal(0, 0.1, 1000))
+    assert len(model._binner.cuts[0]) <= 100
+    assert model.score(x[:-1, None], np.sin(6 * u[:-1])) > 0.98
+
+
 @pytest.mark.parametrize("ends", [(1.0, np.nextafter(1, 2)), (-1.7e308, 1.7e308), (0, 5e-324)])
 @pytest.mark.parametrize("n_cuts", [1, 100])
 def test_a_cut_separates_even_extreme_values(ends, n_cuts):

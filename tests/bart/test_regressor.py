@@ -62,6 +62,7 @@ def test_without_splits_the_posterior_is_the_weighted_normal_model():
     # Huge sigma_df pins sigma, and the sum of lone leaves is then a conjugate normal mean.
     rng = np.random.default_rng(0)
     y, weights = rng.normal(size=30), np.exp(rng.normal(0, 3, 30))
+    weights /= weights.mean()
     model = quick(sigma_df=1e12, n_chains=4, n_draws=2000).fit(np.zeros((30, 1)), y, weights)
     draws = model.predict_draws([[0]])[:, 0]
     variance = 1 / (weights.sum() / model.sigma_[0] ** 2 + (4 / np.ptp(y)) ** 2)
@@ -82,6 +83,20 @@ def test_whole_weights_give_the_posterior_of_repeated_rows():
         return np.hstack([draws.mean(axis=1), draws.std(axis=1)])
 
     assert stats.ttest_ind(by_chain(weighted), by_chain(repeated)).pvalue.min() > 0.001 / 8
+
+
+@pytest.mark.parametrize(("weight", "harm"), [(1 / 200, "its prior"), (40.5, "overconfident")])
+def test_weights_on_a_doubtful_scale_are_warned_of(weight, harm):
+    with pytest.warns(UserWarning, match=f"{harm}.*mean of 1"):
+        quick().fit(*linear(), np.full(200, weight))
+
+
+def test_coarse_16_bit_steps_do_not_bias_a_weighted_mean():
+    y, weights = np.random.default_rng(0).normal(size=20_000), np.ones(20_000)
+    y[1], weights[::100] = 60, 2
+    model = quick(n_trees=1, n_draws=2000).fit(np.zeros((20_000, 1)), y, weights)
+    mean = Posterior(model.predict_draws([[0]])[:, 0], n_chains=2)
+    assert abs(mean.mean - np.average(y, weights=weights)) < 4 * mean.mcse
 
 
 def test_rows_of_weight_zero_are_absent_from_everything():

@@ -27,9 +27,11 @@ def test_a_pass_equals_numpy(instruction_set, n_words, weighted, short):
         deltas = rng.integers(-size, size, n_updates, dtype=np.int32)
         updated, summed = rng.random((n_updates, n)) < 0.5, rng.random((n_sums, n)) < 0.5
         weights = (rng.integers(2**15, size=n) / 2**15).astype(np.float32) if weighted else None
+        if weighted:
+            weights[::3] = 0.25  # whole weights make ties to round
         expected = values = residuals + deltas.astype(np.int64) @ updated
         if weighted and short:
-            values = np.floor(values * weights.astype(float) + 0.5).astype(np.int64)
+            values = (values * weights.astype(float) + 0.5 * np.sign(values)).astype(np.int64)
         elif weighted:
             values = (values.astype(np.float32) * weights).astype(np.int64)
         shift = 0 if short else None

@@ -46,16 +46,17 @@ cdef inline void choose_grid(Chain* chain, double total_weight) noexcept nogil:
     is then as good as its version on the grid: their normalising constants differ by exp(-79).
     """
     cdef const Segment* segment
-    cdef double largest_square = 0.25 / (
-        chain.precision * total_weight + chain.prior.leaf_precision
-    )
+    cdef double variance = 1 / (chain.precision * total_weight + chain.prior.leaf_precision)
+    cdef double largest_square = variance / 4
     cdef int s, needed = 0, shift, grid = 0
     cdef bint fits = chain.may_narrow and (chain.data.units == NULL or chain.data.units_are_short)
     for s in range(chain.data.n_segments if chain.data.units != NULL else 0):
-        # Weighted residuals are rounded too. That may add 1% to the variance of the lightest rows.
+        # Weighted residuals are rounded too. That may add 1% to the variance of the lightest rows,
+        # and must not swallow their signal where an outlier has made the steps coarse.
         segment = chain.data.segments + s
         largest_square = min(
-            largest_square, 0.12 * segment.lightest / (chain.precision * segment.factor)
+            largest_square,
+            segment.lightest * min(0.12 / (chain.precision * segment.factor), 4 * variance),
         )
     while chain.residuals.bound >> needed >= SHORT_START:
         needed += 1

@@ -46,8 +46,11 @@ INLINE Vector short_bits(const uint32_t *rows, int j) {
 }
 
 INLINE Vector short_splat(int32_t x) { return _mm256_set1_epi16((int16_t)x); }
-INLINE Vector short_weigh(Vector x, Vector weights) { return _mm256_mulhrs_epi16(x, weights); }
 INLINE Vector short_pair_sums(Vector x) { return _mm256_madd_epi16(x, short_splat(1)); }
+
+INLINE Vector short_weigh(Vector x, Vector weights) {
+    return _mm256_sign_epi16(_mm256_mulhrs_epi16(_mm256_abs_epi16(x), weights), x);
+}
 
 INLINE Vector short_add_where(Vector to, Vector value, const uint32_t *rows, int j) {
     return _mm256_add_epi16(to, _mm256_sign_epi16(value, short_bits(rows, j)));

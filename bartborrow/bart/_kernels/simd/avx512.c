@@ -34,8 +34,13 @@ INLINE int64_t widened_sum(Vector x) {
 #define SLOT(i, half) (16 * (half) + (i))
 
 INLINE Vector short_splat(int32_t x) { return _mm512_set1_epi16((int16_t)x); }
-INLINE Vector short_weigh(Vector x, Vector weights) { return _mm512_mulhrs_epi16(x, weights); }
 INLINE Vector short_pair_sums(Vector x) { return _mm512_madd_epi16(x, short_splat(1)); }
+
+INLINE Vector short_weigh(Vector x, Vector weights) {
+    Vector size = _mm512_mulhrs_epi16(_mm512_abs_epi16(x), weights);
+    Vector sign = _mm512_srai_epi16(x, 15);
+    return _mm512_sub_epi16(_mm512_xor_si512(size, sign), sign);
+}
 
 INLINE Vector short_add_where(Vector to, Vector value, const uint32_t *rows, int j) {
     return _mm512_mask_add_epi16(to, rows[j], to, value);

@@ -68,7 +68,7 @@ static void run_short_pass(const Pass *pass, ptrdiff_t first, ptrdiff_t n_words)
     if (pass->weights) {
         const int16_t *weights = pass->short_weights + 32 * first;
         for (ptrdiff_t i = 0; i < 32 * n_words; i++)
-            weighted[i] = (int16_t)((weights[i] * values[i] + (1 << 14)) >> 15);
+            weighted[i] = (int16_t)((weights[i] * values[i] + (1 << 14) - (values[i] < 0)) >> 15);
         values = weighted;
         pass->sums[pass->n_sums] += sum_shorts(values, NULL, n_words);
     }

@@ -18,7 +18,7 @@ typedef struct {
     int32_t *residuals;
     const float *weights; /* NULL, or in [0, 1]: sums are then of trunc(weight * residual) */
     int16_t *shorts;      /* if not NULL, the pass works on this 16-bit copy instead */
-    const int16_t *short_weights; /* its weights, times 2^15; these products are rounded */
+    const int16_t *short_weights; /* times 2^15; products round half away from zero, unbiased */
     const uint32_t **update_rows; /* deltas[k] is added, with wraparound, to the rows update_rows[k] */
     int32_t *deltas;
     int n_updates;
