@@ -1,5 +1,7 @@
 """Turns X into the numbers that the samplers take."""
 
+import inspect
+import warnings
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -9,6 +11,10 @@ from numpy.typing import NDArray
 
 from bartborrow._core.stored import record
 from bartborrow._core.tables import Column, Table, as_table
+
+# Text with more levels than this is suspect if they read as numbers, or hardly ever repeat.
+_FEW_LEVELS = 10
+_IDENTIFIER_SHARE = 0.8
 
 
 @dataclass(frozen=True)
@@ -91,6 +97,8 @@ class ColumnEncoder:
             The name or position of the source column.
         categorical_features : "from_dtype", None or array-like of str, int or bool
             Which columns are categorical. Positions and masks count the source column too.
+            "from_dtype" warns of text that looks like numbers or identifiers, and gives a wholly
+            missing column of text or objects no levels, so that any later value counts as missing.
         keep : ndarray of shape (n_rows,), dtype bool, optional
             The rows to learn from.
 
@@ -106,8 +114,13 @@ class ColumnEncoder:
         categories: list[NDArray[Any] | None] = []
         for j in positions:
             column = table.columns[j].take(keep)
-            categorical = column.looks_categorical() if declared is None else declared[j]
-            categories.append(_sorted_levels(column) if categorical else None)
+            if declared is not None:
+                categories.append(_sorted_levels(column) if declared[j] else None)
+            elif column.looks_categorical() or column.is_blank():
+                categories.append(_sorted_levels(column))
+                _warn_if_misread(column)
+            else:
+                categories.append(None)
         if source_position is None:
             sources = np.zeros(1, dtype=np.intp)
         else:
@@ -230,6 +243,50 @@ def _declared_categorical(table: Table, declared: Any) -> list[bool] | None:
         return keys
     positions = {find_column(table, key, "categorical_features") for key in keys}
     return [j in positions for j in range(n_columns)]
+
+
+def _warn_if_misread(column: Column) -> None:
+    """Warn of undeclared text that is unlikely to be meant as categories."""
+    if column.levels is not None:
+        return
+    codes, labels = column.labels()
+    if len(labels) <= _FEW_LEVELS:
+        return
+    n_rows = np.count_nonzero(codes >= 0)
+    words = [label for label in labels if not _reads_as_number(label)]
+    if len(words) < len(labels) / 2:
+        problem = "holds numbers as text"
+        advice = "Convert it to numbers"
+        if words:
+            advice += f", with NaN for any of {brief_list(words, 3)} that means missing"
+    elif len(labels) >= _IDENTIFIER_SHARE * n_rows:
+        problem = "holds text that differs in nearly every row"
+        advice = "Drop it if it is an identifier, or convert it to numbers"
+    else:
+        return
+    warnings.warn(
+        f"{column.title} {problem}, so it is taken as {len(labels)} unordered categories in "
+        f"{n_rows} rows. {advice}. If categories are meant, give it a category dtype or list it "
+        "in categorical_features.",
+        UserWarning,
+        stacklevel=_outside_package(),
+    )
+
+
+def _reads_as_number(text: str) -> bool:
+    try:
+        float(text.replace(",", "").strip("<>=%$ "))
+    except ValueError:
+        return False
+    return True
+
+
+def _outside_package() -> int:
+    """The caller's `stacklevel` for the nearest code outside this package."""
+    level, frame = 0, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("bartborrow."):
+        level, frame = level + 1, frame.f_back
+    return level
 
 
 def _sorted_levels(column: Column) -> NDArray[Any]:

@@ -47,6 +47,16 @@ class Column:
             return True
         return self.values.dtype == object and infer_dtype(self.values) in ("string", "boolean")
 
+    def holds_labels(self) -> bool:
+        """Whether the column looks categorical, or has any text among other values."""
+        return self.looks_categorical() or (
+            self.values.dtype == object and any(isinstance(v, str | bytes) for v in self.values)
+        )
+
+    def is_blank(self) -> bool:
+        """Whether the column could hold labels, but every value is missing."""
+        return self.values.dtype == object and bool(pd.isna(self.values).all())
+
     def numbers(self) -> NDArray[Any]:
         """The column as finite numbers, of any real dtype, with NaN where it is missing."""
         values = self.values
@@ -257,5 +267,6 @@ def _polars_column(title: str, series: Any) -> Column:
     if dtype.is_decimal() or dtype == polars.Null or str(dtype).endswith("Int128"):
         series = series.cast(polars.Float64)
     elif dtype in (polars.Categorical, polars.Enum):
-        series = series.cast(polars.String)
+        codes, levels = pd.factorize(series.cast(polars.String).to_numpy())
+        return Column(title, codes, levels)
     return _numpy_column(title, series.to_numpy())

@@ -22,9 +22,11 @@ def as_data(table: Table) -> Data:
     """Return a table's contents, with its labels and categories as they are."""
     if isinstance(table.data, pd.DataFrame | np.ndarray):
         return table.data
-    return pd.DataFrame(
-        dict(zip(table.data.columns, (c.values for c in table.columns), strict=True))
+    columns = (
+        c.values if c.levels is None else pd.Categorical.from_codes(c.values, pd.Index(c.levels))
+        for c in table.columns
     )
+    return pd.DataFrame(dict(zip(table.data.columns, columns, strict=True)))
 
 
 def take_rows(data: Data, rows: NDArray[np.intp]) -> Data:
@@ -92,6 +94,22 @@ class Layout:
     def describe(self, position: int) -> str:
         """Name a column, for a message."""
         return f"column {position if self.names is None else self.names[position]!r}"
+
+    def refuse_ignored_source(self, table: Table) -> None:
+        """Refuse ``source=None`` beside a column that evidently holds several sources."""
+        if self.source is not None or self.names is None:
+            return
+        for j in self.covariates:
+            # A ColumnTransformer puts its own name and two underscores in front.
+            if self.names[j].rpartition("__")[2].strip().lower() != "source":
+                continue
+            if np.ptp(table.columns[j].labels()[0]) > 0:
+                raise ValueError(
+                    f"source=None counts every row as a patient of the trial, but X has a "
+                    f"{self.describe(j)} that is not constant. To analyse the trial without its "
+                    f"external controls, set source={self.names[j]!r} and borrowing='none'. If "
+                    "the column is a covariate of the trial's own patients, rename it."
+                )
 
     def select_covariates(self, table: Table) -> Data:
         """Return the covariates of a table that has all the columns seen in ``fit``."""

@@ -205,3 +205,50 @@ def test_bad_input_gets_an_error_that_names_its_cause(X, options, message):
 def test_an_unseen_source_is_named_beside_the_known_ones():
     with pytest.raises(ValueError, match=r"unseen in fit: 'c'. The model knows 'a', 'b'"):
         fit([["a"], ["b"]], source=0).transform([["a"], ["c"]])
+
+
+NUMBERS = [f"{i / 7:.2f}" for i in range(30)]
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        (NUMBERS * 5, "numbers as text.* 30 unordered categories in 150 rows"),
+        ([*NUMBERS, ".", None] * 5, r"numbers as text.*NaN for any of '\.'"),
+        ([text.replace(".", ",") for text in NUMBERS] * 5, "numbers as text"),
+        ([f"patient {i}" for i in range(30)] + [None] * 30, "text that differs in nearly every"),
+    ],
+)
+def test_text_that_is_hardly_categories_gets_a_warning(frame, values, message):
+    with pytest.warns(UserWarning, match=f"'a' of X holds {message}") as caught:
+        fit(frame({"a": values}))
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("X", "declared", "n_levels"),
+    [
+        (pd.DataFrame({"a": NUMBERS}), ["a"], 30),
+        (pd.DataFrame({"a": NUMBERS}, dtype="category"), "from_dtype", 30),
+        (pl.DataFrame({"a": NUMBERS}).cast(pl.Categorical), "from_dtype", 30),
+        (pd.DataFrame({"a": ["1", "2", "3", "4"]}), "from_dtype", 4),
+        (pd.DataFrame({"a": [f"site {i}" for i in range(30)] * 3}), "from_dtype", 30),
+    ],
+)
+def test_declared_or_plausible_categories_get_no_warning(X, declared, n_levels):
+    assert len(fit(X, categorical_features=declared).categories[0]) == n_levels
+
+
+@pytest.mark.parametrize(
+    "X",
+    [
+        *(pd.DataFrame({"s": [None, nan, "a"]}, dtype=t) for t in (object, "string", "category")),
+        *(pl.DataFrame({"s": [None, None, "a"]}).cast(t) for t in (pl.String, pl.Categorical)),
+        [[None], [nan], ["a"]],
+    ],
+)
+def test_text_wholly_missing_in_fit_counts_as_missing_later(X):
+    for encoder in (fit(X[:2]), fit(X, keep=np.array([True, True, False]))):
+        assert_array_equal(encoder.transform(X).covariates, np.full((3, 1), nan))
