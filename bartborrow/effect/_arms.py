@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -47,6 +48,7 @@ class TrialData(NamedTuple):
         labels = Labels(roles.trial, roles.treated, roles.control).check()
         table = as_table(X)
         layout = Layout.of(table, roles.treatment, roles.source)
+        layout.refuse_ignored_source(table)
         outcome = check_target(y, len(table))
         rows = Rows(table, layout, labels)
         rows.require_labels()
@@ -59,6 +61,24 @@ class TrialData(NamedTuple):
         if borrowing == "adaptive":
             codes += np.unique(source.codes[self.rows.control & ~self.rows.in_trial]).tolist()
         return source.values[codes]
+
+    def require_spread(self, borrowing: str) -> None:
+        """Refuse an arm whose outcomes would give its model an error SD of 0."""
+        rows = self.rows
+        treated = self.y[rows.treated & rows.in_trial]
+        if _is_constant(treated):
+            raise _no_spread("treated arm", treated)
+        own = self.y[rows.control & rows.in_trial]
+        if len(own) and not _is_constant(own):
+            return
+        controls = own if borrowing == "none" else self.y[rows.control]
+        if _is_constant(controls):
+            raise _no_spread("control arm", controls)
+        if borrowing != "adaptive":
+            return
+        codes = rows.source.codes[rows.control]
+        if all(_is_constant(controls[codes == code]) for code in np.unique(codes)):
+            raise _no_spread("control arm, within the trial or any other source", own)
 
     def treated_arm(self) -> tuple[Data, NDArray[np.float64]]:
         """Return the X and y of the treated arm's model."""
@@ -76,6 +96,22 @@ class TrialData(NamedTuple):
     def _arm(self, at: NDArray[np.intp], codes: NDArray[Any]) -> tuple[Data, NDArray[np.float64]]:
         source = self.rows.source.values[codes]
         return self.layout.model_input(self.covariates, at, source), self.y[at]
+
+
+def _is_constant(y: NDArray[np.float64]) -> bool:
+    """Whether the values differ by no more than rounding."""
+    low, high = float(y.min()), float(y.max())
+    return high - low <= 16 * math.ulp(max(-low, high))
+
+
+def _no_spread(arm: str, y: NDArray[np.float64]) -> ValueError:
+    found = "it has 1 patient" if len(y) == 1 else f"{len(y)} patients all have {y[0]:g}"
+    return ValueError(
+        f"The outcome has no spread in the {arm}: {found}. Its error SD would be 0, and the "
+        "effect's interval falsely narrow. An arm needs at least two different outcomes: "
+        "check y and the arms' labels, and analyse an arm without events by a method for binary "
+        "outcomes, such as an exact test."
+    )
 
 
 @record

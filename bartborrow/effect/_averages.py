@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 
+from bartborrow._core.columns import brief_list
 from bartborrow.effect._layout import Data, Layout
 from bartborrow.effect._outcome_model import checked_draws, failing_as, row_blocks
 from bartborrow.posterior import Posterior
@@ -120,6 +121,20 @@ def check_independent(treated: Posterior, control: Posterior) -> None:
             f"The two arms' draws have a correlation of {correlation:.2f}, so the interval would "
             "be false. The outcome model seems to use a fixed seed: give it a random_state "
             "parameter, through which each arm gets its own."
+        )
+
+
+def warn_if_no_gap(gaps: dict[Any, Posterior], control: Posterior, stacklevel: int) -> None:
+    """Warn of sources that the control model never told from the trial."""
+    rounding = 64 * math.ulp(np.abs(control.draws).max())
+    if pooled := [source for source, gap in gaps.items() if np.abs(gap.draws).max() <= rounding]:
+        warnings.warn(
+            f"The gap of source {brief_list(pooled)} is 0 in every draw: the control model never "
+            "used the source, so those controls were pooled and the gap is no evidence of "
+            "agreement. Let the model use it (in BART, a source_split_weight and a split weight "
+            "above 0), or set borrowing='pooled' if pooling is meant.",
+            UserWarning,
+            stacklevel=stacklevel + 1,
         )
 
 

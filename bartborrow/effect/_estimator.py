@@ -20,7 +20,8 @@ from bartborrow.bart import BARTRegressor
 from bartborrow.effect import _averages, _outcome_model
 from bartborrow.effect._arms import Arms, Seeds, TrialData
 from bartborrow.effect._layout import Data
-from bartborrow.effect._rows import EXTERNAL_ROLE, Group, Rows, check_borrowing
+from bartborrow.effect._rows import EXTERNAL_ROLE, Group, Rows, check_borrowing, small_sources
+from bartborrow.effect._separation import warn_if_separated
 from bartborrow.effect._summary import named_posteriors, summarize
 from bartborrow.posterior import Posterior
 
@@ -43,7 +44,8 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
     treatment : str or int, default="treatment"
         The name or position of the column of X that holds the arm.
     source : str, int or None, default="source"
-        The column that says where a row came from; None if all come from the trial.
+        The column that says where a row came from; None if all come from the trial. None is
+        refused if X has a column named "source" that varies: see ``borrowing="none"``.
     trial : label, default=0
         The trial's label in the source column.
     treated : label, default=1
@@ -131,11 +133,17 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
             The treatment, the source and the covariates. Every other column is a covariate, so
             leave out ids and anything measured after treatment.
         y : array-like of shape (n_rows,)
-            The continuous outcome.
+            The continuous outcome. It must vary within each arm.
 
         Returns
         -------
         self : ExternalControlEffect
+
+        Warns
+        -----
+        UserWarning
+            Under "adaptive", if a source's gap cannot be trusted: the source is too small for a
+            leaf, one covariate separates it from the trial, or the control model never uses it.
         """
         data, seeds = self._fit_arms(X, y)
         models = self._arms.treated, self._arms.control
@@ -155,8 +163,18 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
         }
         self.pate_ = Posterior(pate, n_chains)
         self.cate_ = Posterior(treated - control[:, 0], n_chains)
+        if self.gap_:
+            self._warn_of_false_gaps(data)
         _averages.warn_unless_converged(self.cate_, stacklevel=2)
         return self
+
+    def _warn_of_false_gaps(self, data: TrialData) -> None:
+        warn_if_separated(data, stacklevel=3)
+        # Sources too small for a leaf have had a warning of their own.
+        leaf = getattr(self.control_estimator_, "min_samples_leaf", None)
+        small = [group.source for group in small_sources(self._groups, leaf)]
+        gaps = {source: gap for source, gap in self.gap_.items() if source not in small}
+        _averages.warn_if_no_gap(gaps, self.control_mean_, stacklevel=3)
 
     def _fit_arms(self, X: Any, y: Any) -> tuple[TrialData, Seeds]:
         # A fit that fails must not leave the last one's results to be read as its own.
@@ -167,6 +185,7 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
         validate_table(self, data.table, reset=True)
         self._groups = data.rows.groups(self.borrowing)
         check_borrowing(self._groups, self.borrowing, getattr(control, "min_samples_leaf", None))
+        data.require_spread(self.borrowing)
         data.rows.warn_left_out(stacklevel=3)
 
         seeds = Seeds.derive(self._root_random_state())

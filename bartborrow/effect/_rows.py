@@ -194,6 +194,11 @@ class Rows:
             )
 
 
+def small_sources(groups: list[Group], min_samples_leaf: int | None) -> list[Group]:
+    """Return the borrowed sources that have too few controls to fill a leaf."""
+    return [g for g in groups if g.role == BORROWED and g.patients < (min_samples_leaf or 0)]
+
+
 def check_borrowing(groups: list[Group], borrowing: str, min_samples_leaf: int | None) -> None:
     """Refuse, or warn of, sources that would be pooled although the user did not ask for it."""
     n_controls = sum(group.patients for group in groups if group.role == CONTROL)
@@ -212,7 +217,7 @@ def check_borrowing(groups: list[Group], borrowing: str, min_samples_leaf: int |
             "so no tree can tell them from the external controls and they would be pooled. Lower "
             "min_samples_leaf, use borrowing='none', or accept pooling with borrowing='pooled'."
         )
-    small = [f"{g.source!r} has {g.patients}" for g in borrowed if g.patients < min_samples_leaf]
+    small = [f"{g.source!r} has {g.patients}" for g in small_sources(groups, min_samples_leaf)]
     if small:
         warnings.warn(
             f"No tree can tell apart a source with fewer than min_samples_leaf={min_samples_leaf} "
