@@ -4,11 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.stats import mannwhitneyu
 from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import StratifiedKFold, cross_val_predict
 from sklearn.preprocessing import StandardScaler
 
 from bartborrow._core.columns import ColumnEncoder
+from bartborrow._core.tables import Table
 from bartborrow.effect._layout import Data
+from bartborrow.effect._separation import FALSE_ALARM_RATE
+
+_N_FOLDS = 5
+_SEPARATED_AUC = 0.95
 
 
 def propensity_strata(covariates: Data, in_trial: NDArray[np.bool_], n: int) -> NDArray[np.intp]:
@@ -27,11 +34,31 @@ def propensity_strata(covariates: Data, in_trial: NDArray[np.bool_], n: int) -> 
     return np.searchsorted(cuts, score, side="right")
 
 
+def jointly_separated(covariates: Data, in_trial: NDArray[np.bool_]) -> bool:
+    """Whether the propensity puts every external patient below all of the trial's.
+
+    With many covariates or few patients it can do so by chance, so held-out patients must agree.
+    """
+    n_trial, n_external = np.count_nonzero(in_trial), np.count_nonzero(~in_trial)
+    if covariates.shape[1] == 0 or min(n_trial, n_external) < _N_FOLDS:
+        return False
+    features, model = _features(covariates), LogisticRegression(max_iter=1000)
+    score = model.fit(features, in_trial).decision_function(features).round(9)
+    if score[~in_trial].max() >= score[in_trial].min():
+        return False
+    folds = StratifiedKFold(_N_FOLDS)
+    score = cross_val_predict(model, features, in_trial, cv=folds, method="decision_function")
+    wins, pvalue = mannwhitneyu(score[in_trial], score[~in_trial], alternative="greater")
+    return bool(wins >= _SEPARATED_AUC * n_trial * n_external and pvalue < FALSE_ALARM_RATE)
+
+
 def _features(covariates: Data) -> NDArray[np.float64]:
     """Each number and its square, and an indicator of each category and of missing values."""
-    encoder = ColumnEncoder.fit(covariates, source=None, categorical_features="from_dtype")
+    table = Table(covariates)
+    categorical = [column.holds_labels() for column in table.columns]
+    encoder = ColumnEncoder.fit(table, source=None, categorical_features=categorical)
     features: list[NDArray[np.generic]] = []
-    columns = encoder.transform(covariates).covariates.T
+    columns = encoder.transform(table).covariates.T
     for values, levels in zip(columns, encoder.categories, strict=True):
         missing = np.isnan(values)
         features.append(missing)

@@ -11,11 +11,12 @@ from sklearn.base import clone
 
 from bartborrow._core.stored import StoredMixin
 from bartborrow._core.validation import check_choice, check_integer, draw_entropy
-from bartborrow.diagnostics._propensity import propensity_strata
+from bartborrow.diagnostics._propensity import jointly_separated, propensity_strata
 from bartborrow.effect import ExternalControlEffect, _outcome_model
 from bartborrow.effect._arms import TrialData
 from bartborrow.effect._layout import Data, Layout, take_rows
 from bartborrow.effect._rows import label_text
+from bartborrow.effect._separation import describe_separations, find_separations
 from bartborrow.effect._tasks import check_analysis, run_fits
 from bartborrow.posterior import Posterior
 
@@ -103,6 +104,13 @@ def source_test(
     result : SourceTestResult
         With ``pvalue``, ``statistic``, ``null_distribution`` and ``gap``.
 
+    Raises
+    ------
+    ValueError
+        At any `n_strata`, if the covariates separate the external controls from the trial's, as a
+        site column or one that only the trial recorded does. The test would have no power. If a
+        covariate separates only some of the sources, that is a warning.
+
     Notes
     -----
     The test is weak in a small trial, so read the gap too. The propensity is a logistic regression
@@ -136,11 +144,7 @@ def source_test(
     _check_controls(in_trial, outcome, n_strata)
     covariates = take_rows(data.covariates, controls)
     strata = propensity_strata(covariates, in_trial, n_strata)
-    if not np.intersect1d(strata[in_trial], strata[~in_trial]).size:
-        raise ValueError(
-            "No stratum holds both trial and external controls: their covariates do not overlap, "
-            "so the data cannot tell the source's effect from the covariates'."
-        )
+    _check_overlap(data, covariates, in_trial, strata)
 
     model.fit(X, y)
     sources = data.rows.source.values[data.rows.source.codes[controls]]
@@ -175,6 +179,24 @@ def _check_controls(in_trial: NDArray[np.bool_], y: NDArray[np.float64], n_strat
         raise ValueError(f"n_strata={n_strata} is more than the trial's {n_trial} controls.")
     if np.ptp(y) == 0:
         raise ValueError("Every control has the same outcome, so there is nothing to test.")
+
+
+def _check_overlap(
+    data: TrialData, covariates: Data, in_trial: NDArray[np.bool_], strata: NDArray[np.intp]
+) -> None:
+    separations = find_separations(data)
+    if len({found.source for found in separations}) == len(data.sources("adaptive")) - 1:
+        cause = f"{describe_separations(separations)}. Drop or recode any such column"
+    elif not np.intersect1d(strata[in_trial], strata[~in_trial]).size:
+        cause = "no stratum holds both. Drop the columns that identify the source"
+    elif jointly_separated(covariates, in_trial):
+        cause = "together they separate the two. Drop the columns that identify the source"
+    else:
+        return
+    raise ValueError(
+        "The covariates of the trial's and the external controls do not overlap, so the test "
+        f"cannot tell the source's effect from theirs: {cause}."
+    )
 
 
 @dataclass(frozen=True)

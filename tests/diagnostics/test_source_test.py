@@ -175,6 +175,7 @@ def test_strata_see_categories_missing_values_and_spread():
         (lambda X, y: (X[:50], y[:50]), {}, "40 of the first and 0 of the second"),
         (lambda X, y: (X, np.ones(150)), {}, "same outcome"),
         (lambda X, y: simulate(0, covariate_shift=30), {"n_strata": 5}, "do not overlap"),
+        (lambda X, y: simulate(0, covariate_shift=30), {}, "do not overlap"),
         (lambda X, y: (X, y), {"n_strata": 41}, "more than the trial's 40 controls"),
         (lambda X, y: (X, y), {"n_permutations": 0}, "n_permutations"),
         (lambda X, y: (X, y), {"statistic": "t"}, "statistic must be one of"),
@@ -188,3 +189,42 @@ def test_a_test_that_cannot_be_made_is_refused(change, options, message):
 def test_an_outcome_model_alone_is_refused():
     with pytest.raises(TypeError, match="must be an ExternalControlEffect"):
         source_test(HLMRegressor(), *simulate(0))
+
+
+BY_NAME = ExternalControlEffect(SourceMeans(), random_state=0)
+
+
+@pytest.mark.parametrize("n_strata", [1, 5])
+@pytest.mark.parametrize("values", [(1.0, np.nan), ("a", "b")])
+def test_a_covariate_that_identifies_the_source_is_refused_by_name(values, n_strata):
+    trial = make_trial(3, drift=3.0, random_state=0)
+    X = trial.X.assign(z=np.where(trial.X["source"] == 0, *values))
+    with pytest.raises(ValueError, match=r"do not overlap.*column 'z' separates source 1"):
+        source_test(BY_NAME, X, trial.y, 3, n_strata=n_strata)
+
+
+def test_covariates_that_only_together_identify_the_source_are_refused():
+    trial = make_trial(1, random_state=0)
+    u = np.random.default_rng(0).normal(size=250)
+    X = trial.X.assign(u=u, v=u + 2 * trial.X["source"])
+    with pytest.raises(ValueError, match="together they separate"):
+        source_test(BY_NAME, X, trial.y, 3)
+
+
+def test_one_identified_source_among_several_is_a_warning():
+    trial = make_trial(1, "mixed", random_state=0)
+    X = trial.X.assign(x1=trial.X["x1"].mask(trial.X["source"] == 2))
+    with pytest.warns(UserWarning, match="'x1' separates source 2"):
+        source_test(BY_NAME, X, trial.y, 3)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_covariates_that_separate_by_overfitting_leave_the_test_as_it_is():
+    trial = make_trial(1, n_trial=30, n_external=30, random_state=0)
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 60))).add_prefix("z")
+    wide = trial.X.join(noise).assign(mixed=[1, "a"] * 30)
+    assert_array_equal(
+        source_test(BY_NAME, wide, trial.y, 3).null_distribution,
+        source_test(BY_NAME, trial.X, trial.y, 3).null_distribution,
+    )
