@@ -15,6 +15,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import check_consistent_length
 from sklearn.utils.validation import check_is_fitted
 
+from bartborrow._core.classes import check_labels
 from bartborrow._core.tables import as_table
 from bartborrow._core.validation import (
     check_flag,
@@ -141,7 +142,7 @@ def log_score(estimator: Any, X: Any, y: ArrayLike) -> float:
     X : data frame or array of shape (n_rows, n_columns)
         Rows with the columns seen in ``fit``.
     y : array-like of shape (n_rows,)
-        Their outcomes.
+        Their outcomes; for a classifier, their labels.
 
     Returns
     -------
@@ -169,7 +170,10 @@ def log_score(estimator: Any, X: Any, y: ArrayLike) -> float:
         return float(estimator._log_densities(X, y).mean())
     _outcome_model.require_member(estimator, "log_likelihood_draws", "The log score")
     table = as_table(X)
-    outcome = check_target(y, len(table))
+    tags = _outcome_model.model_tags(estimator)
+    is_classifier = hasattr(estimator, "classes_") or (tags and tags.estimator_type == "classifier")
+    check = check_labels if is_classifier else check_target
+    outcome = check(y, len(table))
     return float(_outcome_model.log_predictive_density(estimator, as_data(table), outcome).mean())
 
 
@@ -201,7 +205,7 @@ def compare(
     estimators : dict of outcome models, default=None
         The models by name, each used for both arms. None is "BART", "HLM" and "NNHM", with 1,000
         draws a chain; if `model` has its own outcome models, they replace the one of their class,
-        or else are added.
+        or else are added. HLM refuses missing covariates, so with those name the other models.
     borrowing : sequence of str, default=("adaptive", "none")
         The ways of borrowing to try with each.
     cv : int, splitter or iterable of splits, default=5
@@ -220,9 +224,10 @@ def compare(
     -------
     comparison : DataFrame
         Indexed by model and borrowing. The mean, sd, lower, upper, rhat and ess describe ``cate_``
-        on all the data. "log_score" is the mean over held-out trial patients, and "difference" is
-        that minus the best method's; "log_score_se" and "difference_se" are their standard errors
-        over patients. Judge a method by the latter, which is paired. ``attrs["level"]`` is `level`.
+        on all the data. "log_score" is the mean over held-out trial patients, and
+        "log_score_difference" is that minus the best method's; "log_score_se" and
+        "log_score_difference_se" are their standard errors over patients. Judge a method by the
+        latter, which is paired. ``attrs["level"]`` is `level`.
 
     Examples
     --------
@@ -268,7 +273,7 @@ def compare(
     densities = np.column_stack([np.concatenate(results[n + j :: n]) for j in range(n)])
     scores = pd.DataFrame(densities).groupby(tested).mean().to_numpy()
     differences = scores - scores[:, [scores.mean(axis=0).argmax()]]
-    for column, values in (("log_score", scores), ("difference", differences)):
+    for column, values in (("log_score", scores), ("log_score_difference", differences)):
         comparison[column] = values.mean(axis=0)
         comparison[f"{column}_se"] = values.std(axis=0, ddof=1) / np.sqrt(len(values))
     comparison.attrs["level"] = level
@@ -340,6 +345,12 @@ def _fit_split(
         return method._log_densities(take_rows(X, test), y[test])
     except ValueError as error:
         rows = "the data" if test is None else "a cross-validation fold"
+        # A linear model's advice to switch to BART is no help where every model is fitted.
+        reason = str(error).replace(
+            "use BARTRegressor",
+            f"leave {name[0]} out by naming the models to compare, as in "
+            "estimators={'BART': BARTRegressor(), 'NNHM': NNHMRegressor()}",
+        )
         raise ValueError(
-            f"{name[0]} with borrowing={name[1]!r} failed on {rows}: {error}"
+            f"{name[0]} with borrowing={name[1]!r} failed on {rows}: {reason}"
         ) from error

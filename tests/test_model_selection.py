@@ -10,7 +10,13 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import KFold, cross_val_score
 
-from bartborrow import BARTRegressor, ExternalControlEffect, HLMRegressor, NNHMRegressor
+from bartborrow import (
+    BARTClassifier,
+    BARTRegressor,
+    ExternalControlEffect,
+    HLMRegressor,
+    NNHMRegressor,
+)
 from bartborrow.datasets import make_trial
 from bartborrow.model_selection import TrialKFold, compare, log_score
 
@@ -114,6 +120,7 @@ def test_log_score_stays_finite_for_an_outlier(data):
     assert -1e8 < log_score(GridMean().fit(X, y), X[:1], [1e4]) < -1e7
 
 
+@pytest.mark.filterwarnings("ignore:The gap of source")
 def test_log_score_needs_a_fit_and_a_likelihood(data):
     class NoLikelihood(GridMean):
         log_likelihood_draws = property()
@@ -138,7 +145,7 @@ def test_compare_gives_exact_held_out_scores_and_paired_errors(data):
         ]
     )
     differences = exact - exact[exact.mean(axis=1).argmax()]
-    for column, values in (("log_score", exact), ("difference", differences)):
+    for column, values in (("log_score", exact), ("log_score_difference", differences)):
         assert_allclose(table[column], values.mean(axis=1), atol=1e-3)
         assert_allclose(table[f"{column}_se"], values.std(axis=1, ddof=1) / 43**0.5, atol=1e-3)
 
@@ -151,6 +158,7 @@ def test_compare_agrees_with_cross_val_score(data):
     assert table["log_score"].item() == pytest.approx(scores.mean())
 
 
+@pytest.mark.filterwarnings("ignore:The gap of source")
 def test_repeating_the_folds_does_not_shrink_the_standard_error(data):
     folds = list(KFold(3).split(data[0]))
     once, twice = (
@@ -217,3 +225,26 @@ def test_a_method_that_fails_in_a_fold_is_named(data):
 def test_compare_refuses_bad_options(data, options, message):
     with pytest.raises(ValueError, match=message):
         compare(ExternalControlEffect(), *data, **options)
+
+
+@pytest.mark.parametrize("classes", [["lo", "hi"], ["c", "a", "b"], [False, True], [3, 7]])
+def test_log_score_of_a_classifier_takes_its_labels(data, classes):
+    X, y = data
+    labels = pd.Series(np.array(classes)[y.argsort().argsort() * len(classes) // len(y)], X.index)
+    model = BARTClassifier(n_trees=5, random_state=0, **SHORT).fit(X, labels)
+    own = model.predict_proba(X)[labels.to_numpy()[:, None] == model.classes_]
+    assert log_score(model, X, labels) == pytest.approx(np.log(own).mean(), rel=1e-4)
+
+
+@pytest.mark.parametrize("column", [[np.nan, 1.0], ["rare", "common"]])
+def test_compare_says_how_to_leave_out_a_model_that_refuses_a_covariate(data, column):
+    X, y = data
+    first = np.flatnonzero(X["source"] == 0)[0]
+    X = X.assign(z=np.where(np.arange(len(y)) == first, *column))
+    bart = BARTRegressor(n_trees=5, **SHORT)
+    model = ExternalControlEffect(bart, random_state=0)
+    with pytest.raises(ValueError, match=r"'z'.*leave HLM out.*estimators=") as caught:
+        compare(model, X, y, cv=2)
+    assert "use BARTRegressor" not in str(caught.value)
+    table = compare(model, X, y, cv=2, estimators={"BART": bart, "NNHM": MODELS["NNHM"]})
+    assert np.isfinite(table["log_score_difference_se"]).all()

@@ -14,7 +14,7 @@ from bartborrow.effect import ExternalControlEffect
 from bartborrow.model_selection import compare
 from bartborrow.plotting import _base
 
-_COLUMNS = ["mean", "lower", "upper", "difference", "difference_se"]
+_COLUMNS = ["mean", "lower", "upper", "log_score_difference", "log_score_difference_se"]
 _COLOURS = {"adaptive": _base.BLUE, "none": _base.GREY, "pooled": _base.VERMILION}
 
 

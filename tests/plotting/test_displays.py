@@ -138,7 +138,7 @@ def test_the_forest_plot_has_a_row_for_each_method(model, trial):
     assert_array_equal(display.points_.get_offsets(), np.column_stack([table["mean"], [0, 1]]))
     segments = np.array(display.intervals_.get_segments())
     assert_array_equal(segments[:, :, 0], table[["lower", "upper"]])
-    assert_array_equal(scores.collections[1].get_offsets()[:, 0], table["difference"])
+    assert_array_equal(scores.collections[1].get_offsets()[:, 0], table["log_score_difference"])
     assert effects.get_ylim() == scores.get_ylim()
     assert "90% interval" in effects.get_xlabel()
 
@@ -214,7 +214,7 @@ def test_labels_with_dollar_signs_stay_plain_text(model):
         (lambda m, t: PosteriorDisplay.from_estimator(m, "ate"), "'cate', 'pate'"),
         (lambda m, t: TraceDisplay.from_estimator(m, ax=plt.gca()), "5 axes here, but ax has 1"),
         (lambda m, t: TreeDisplay.from_estimator(m.control_estimator_, tree=20), "at most 19"),
-        (lambda m, t: ComparisonDisplay(m.summary()).plot(), "lacks 'difference'"),
+        (lambda m, t: ComparisonDisplay(m.summary()).plot(), "lacks 'log_score_difference'"),
     ],
 )
 def test_bad_requests_are_refused_with_the_cause(model, trial, draw, message):
