@@ -1,6 +1,6 @@
 """Cross-validate five regressors, at their defaults, on eight public data sets.
 
-It needs the `bench` extra and the data in BARTBORROW_DATA. bartz takes about an hour of CPU time.
+It needs the `bench` extra and the data in BARTBORROW_DATA. bartz takes most of an hour.
 """
 
 import argparse
@@ -8,14 +8,14 @@ import json
 from pathlib import Path
 
 import numpy as np
-from bart.folds import BARTS, FORESTS, N_FOLDS, SETS, fold_scores
+from bart.folds import BARTS, FORESTS, SETS, fold_scores, n_folds
 from output import DATA, RESULTS, machine, table, write
 
 
 def scores(method: str, name: str, saved: Path | None) -> tuple[float, float]:
     """The RMSE and the coverage. Other packages' folds are kept in `saved`; ours never are."""
     folds = []
-    for fold in range(N_FOLDS):
+    for fold in range(n_folds(name)):
         path = saved / f"{method}-{name}-{fold}.json" if saved and method != "bartborrow" else None
         if path and path.exists():
             folds.append(json.loads(path.read_text()))

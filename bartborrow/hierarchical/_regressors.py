@@ -352,4 +352,6 @@ class NNHMRegressor(_HierarchicalRegressor):
         return tags
 
     def _fit_encoder(self, table: Table) -> ColumnEncoder:
-        return ColumnEncoder.fit(table, source=self.source, categorical_features="from_dtype")
+        # The covariates go unused, so whatever text they hold needs no warning.
+        text = [column.holds_labels() or column.is_blank() for column in table.columns]
+        return ColumnEncoder.fit(table, source=self.source, categorical_features=text)

@@ -31,6 +31,11 @@ def load(name: str) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     return frame.drop(columns="y").to_numpy(), frame["y"].to_numpy()
 
 
+def n_folds(name: str) -> int:
+    """All five folds; or two for a large set, which is many test rows and much of bartz's time."""
+    return N_FOLDS if len(load(name)[1]) < 4000 else 2
+
+
 def fold_scores(method: str, name: str, fold: int) -> tuple[float, float]:
     """The mean squared error on one fold, and the coverage of the 95% prediction intervals."""
     X, y = load(name)

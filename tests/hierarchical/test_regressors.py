@@ -329,3 +329,11 @@ def test_the_kernels_refuse_arrays_that_do_not_match():
     sampler = GibbsSampler(np.ones((2, 3, 3)), np.ones(2), 1.0, 1.0, seed)
     with pytest.raises(ValueError, match="do not match"):
         sampler.record(np.empty((2, 2, 4)), np.empty(5), 1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_nnhm_ignores_text_covariates_without_a_warning():
+    X, y = make_frame()
+    with_ids = X.assign(id=[f"patient {i}" for i in range(len(X))])
+    plain, found = (NNHMRegressor(source="source", **SHORT).fit(data, y) for data in (X, with_ids))
+    assert_array_equal(found.predict(with_ids), plain.predict(X))
