@@ -37,8 +37,8 @@ class Column:
     values: NDArray[Any]
     levels: NDArray[Any] | None = None
 
-    def take(self, rows: NDArray[np.bool_] | None) -> "Column":
-        """The rows that a boolean mask selects; all of them for None."""
+    def take(self, rows: NDArray[Any] | None) -> "Column":
+        """The rows that a mask or positions select; all of them for None."""
         return self if rows is None else Column(self.title, self.values[rows], self.levels)
 
     def looks_categorical(self) -> bool:
@@ -131,6 +131,7 @@ class Table:
     """
 
     def __init__(self, X: Any) -> None:
+        self.data: Any
         self.names: list[str] | None = None
         if isinstance(X, pd.DataFrame) or _is_polars(X, "DataFrame"):
             self.data = X
@@ -147,6 +148,14 @@ class Table:
                     "required."
                 )
 
+    @classmethod
+    def of_columns(cls, names: list[str], columns: list[Column]) -> "Table":
+        """A table of columns already read, with distinct names. It has no `data`."""
+        table = cls.__new__(cls)
+        table.data, table.names, table.columns = None, names, columns
+        table.shape = len(columns[0].values), len(columns)
+        return table
+
     def __len__(self) -> int:
         return self.shape[0]
 
@@ -155,7 +164,7 @@ class Table:
         """Every column, sharing memory with `data` where its dtype allows."""
         titles = [f"Column {key!r} of X" for key in self.names or range(self.shape[1])]
         if isinstance(self.data, np.ndarray):
-            return list(map(_numpy_column, titles, self.data.T))
+            return list(map(numpy_column, titles, self.data.T))
         if isinstance(self.data, pd.DataFrame):
             if (arrays := _small_numeric_columns(self.data)) is not None:
                 return list(map(Column, titles, arrays))
@@ -171,6 +180,14 @@ def as_table(X: Any) -> Table:
 def validate_table(estimator: BaseEstimator, X: Any, *, reset: bool) -> Table:
     """Read X, and record (`reset=True`) or check its names and width on the estimator."""
     table = as_table(X)
+    names = table.names
+    if names is not None and len(set(names)) == len(names):
+        # scikit-learn takes as long to read a frame's names as a small model takes to sample.
+        if reset:
+            estimator.feature_names_in_ = np.array(names, dtype=object)
+            estimator.n_features_in_ = len(names)
+        if names == list(getattr(estimator, "feature_names_in_", [])):
+            return table
     validate_data(estimator, table.data, reset=reset, skip_check_array=True)
     return table
 
@@ -211,7 +228,7 @@ def _refuse_time(title: str) -> ValueError:
     )
 
 
-def _numpy_column(title: str, values: NDArray[Any]) -> Column:
+def numpy_column(title: str, values: NDArray[Any]) -> Column:
     kind = values.dtype.kind
     if kind in "fiub":
         return Column(title, values.astype(values.dtype.newbyteorder("="), copy=False))
@@ -243,7 +260,7 @@ def _small_numeric_columns(frame: pd.DataFrame) -> list[NDArray[Any]] | None:
 def _pandas_column(title: str, series: pd.Series) -> Column:
     dtype = series.dtype
     if isinstance(dtype, np.dtype):
-        return _numpy_column(title, series.to_numpy())
+        return numpy_column(title, series.to_numpy())
     if isinstance(dtype, pd.CategoricalDtype):
         return Column(title, series.array.codes, dtype.categories.to_numpy(dtype=object))
     if isinstance(dtype, pd.SparseDtype):
@@ -254,7 +271,7 @@ def _pandas_column(title: str, series: pd.Series) -> Column:
         return Column(title, series.to_numpy(dtype=dtype.numpy_dtype))
     if dtype.kind in "iuf":
         return Column(title, series.to_numpy(dtype=np.float64, na_value=np.nan))
-    return _numpy_column(title, np.asarray(series.array, dtype=object))
+    return numpy_column(title, np.asarray(series.array, dtype=object))
 
 
 def _polars_column(title: str, series: Any) -> Column:
@@ -269,4 +286,4 @@ def _polars_column(title: str, series: Any) -> Column:
     elif dtype in (polars.Categorical, polars.Enum):
         codes, levels = pd.factorize(series.cast(polars.String).to_numpy())
         return Column(title, codes, levels)
-    return _numpy_column(title, series.to_numpy())
+    return numpy_column(title, series.to_numpy())

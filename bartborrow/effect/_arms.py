@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,13 +34,13 @@ class Seeds(NamedTuple):
         return cls(*derive_seeds(random_state, len(cls._fields)))
 
 
-class TrialData(NamedTuple):
+@dataclass(frozen=True)
+class TrialData:
     """A checked X and y, with the meaning of each column and row."""
 
     table: Table
     layout: Layout
     rows: Rows
-    covariates: Data
     y: NDArray[np.float64]
 
     @classmethod
@@ -52,7 +53,21 @@ class TrialData(NamedTuple):
         outcome = check_target(y, len(table))
         rows = Rows(table, layout, labels)
         rows.require_labels()
-        return cls(table, layout, rows, layout.select_covariates(table), outcome)
+        return cls(table, layout, rows, outcome)
+
+    @cached_property
+    def covariates(self) -> Data:
+        """The covariates, as any outcome model takes them."""
+        return self.layout.select_covariates(self.table)
+
+    def covariates_for(self, *models: Any) -> Data | Table:
+        """Return the covariates. Our own models take the columns as read, which saves a frame."""
+        names, positions = self.layout.names, self.layout.covariates
+        ours = all(type(model).__module__.startswith("bartborrow.") for model in models)
+        if not (ours and names and positions and self.layout.source is not None):
+            return self.covariates
+        columns = self.table.columns
+        return Table.of_columns([names[j] for j in positions], [columns[j] for j in positions])
 
     def sources(self, borrowing: str) -> NDArray[Any]:
         """Return the labels of the sources that the control model tells apart, the trial first."""
@@ -80,22 +95,24 @@ class TrialData(NamedTuple):
         if all(_is_constant(controls[codes == code]) for code in np.unique(codes)):
             raise _no_spread("control arm, within the trial or any other source", own)
 
-    def treated_arm(self) -> tuple[Data, NDArray[np.float64]]:
+    def treated_arm(self, model: Any) -> tuple[Data, NDArray[np.float64]]:
         """Return the X and y of the treated arm's model."""
         at = np.flatnonzero(self.rows.treated & self.rows.in_trial)
-        return self._arm(at, self.rows.source.codes[at])
+        return self._arm(model, at, self.rows.source.codes[at])
 
-    def control_arm(self, borrowing: str) -> tuple[Data, NDArray[np.float64]]:
+    def control_arm(self, borrowing: str, model: Any = None) -> tuple[Data, NDArray[np.float64]]:
         """Return the X and y of the control arm's model."""
         rows = self.rows
         at = np.flatnonzero(rows.control & rows.in_trial if borrowing == "none" else rows.control)
         if borrowing == "pooled":
-            return self._arm(at, np.full(len(at), rows.source.code(rows.labels.trial)))
-        return self._arm(at, rows.source.codes[at])
+            return self._arm(model, at, np.full(len(at), rows.source.code(rows.labels.trial)))
+        return self._arm(model, at, rows.source.codes[at])
 
-    def _arm(self, at: NDArray[np.intp], codes: NDArray[Any]) -> tuple[Data, NDArray[np.float64]]:
+    def _arm(
+        self, model: Any, at: NDArray[np.intp], codes: NDArray[Any]
+    ) -> tuple[Data, NDArray[np.float64]]:
         source = self.rows.source.values[codes]
-        return self.layout.model_input(self.covariates, at, source), self.y[at]
+        return self.layout.model_input(self.covariates_for(model), at, source), self.y[at]
 
 
 def _is_constant(y: NDArray[np.float64]) -> bool:
@@ -131,9 +148,9 @@ class Arms:
     def fit(cls, treated: Any, control: Any, data: TrialData, borrowing: str) -> Arms:
         """Fit the two models, in place, each to its own rows."""
         with failing_as("The treated arm's model cannot be fitted", data.layout):
-            treated.fit(*data.treated_arm())
+            treated.fit(*data.treated_arm(treated))
         with failing_as("The control arm's model cannot be fitted", data.layout):
-            control.fit(*data.control_arm(borrowing))
+            control.fit(*data.control_arm(borrowing, control))
         seen = data.rows.source.labels
         merged = [] if borrowing == "adaptive" else seen
         sources = data.sources(borrowing)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 
 from bartborrow._core.columns import brief_list
+from bartborrow._core.tables import Table
 from bartborrow.effect._layout import Data, Layout
 from bartborrow.effect._outcome_model import checked_draws, failing_as, row_blocks
 from bartborrow.posterior import Posterior
@@ -24,10 +25,15 @@ class Averages(NamedTuple):
     treated: NDArray[np.float64]  # (n_draws,)
     control: NDArray[np.float64]  # (n_draws, n_sources), the trial first
     pate: NDArray[np.float64]  # (n_draws,)
+    effects: NDArray[np.float64]  # (n_patients,): posterior means, which come free
 
 
 def draws_by_source(
-    model: Any, layout: Layout, covariates: Data, rows: NDArray[np.intp], sources: NDArray[Any]
+    model: Any,
+    layout: Layout,
+    covariates: Data | Table,
+    rows: NDArray[np.intp],
+    sources: NDArray[Any],
 ) -> NDArray[np.float64]:
     """Return draws for the rows as if from each source, shape (n_draws, n_sources, n_rows)."""
     table = layout.model_input(covariates, np.tile(rows, len(sources)), sources.repeat(len(rows)))
@@ -46,7 +52,7 @@ def check_paired(treated: NDArray[np.float64], control: NDArray[np.float64]) -> 
 def average_over_patients(
     models: tuple[Any, Any],
     layout: Layout,
-    covariates: Data,
+    covariates: Data | Table,
     patients: NDArray[np.intp],
     sources: NDArray[Any],
     rng: np.random.Generator,
@@ -58,7 +64,7 @@ def average_over_patients(
     """
     treated_model, control_model = models
     totals: list[Any] = [0.0, 0.0, 0.0, 0.0]
-    witness = None
+    witness, effects = None, []
     for block in row_blocks(control_model, len(patients), copies=len(sources)):
         # Later blocks repeat the first patient, to show that the calls share their draws.
         rows = patients[block if witness is None else np.append(block, 0)]
@@ -77,16 +83,20 @@ def average_over_patients(
         # The Bayesian bootstrap: exponentials over their sum are Dirichlet(1, ..., 1) weights.
         # Drawn patient by patient, they do not depend on the size of the blocks.
         weights = rng.standard_exponential((len(block), len(treated))).T
+        difference = treated - control[:, 0]
+        effects.append(difference.mean(axis=0))
         sums = (
             treated.sum(axis=1),
             control.sum(axis=2),
-            np.einsum("ij,ij->i", weights, treated - control[:, 0]),
+            np.einsum("ij,ij->i", weights, difference),
             weights.sum(axis=1),
         )
         totals = [total + part for total, part in zip(totals, sums, strict=True)]
     treated_sum, control_sum, weighted_effect, weight = totals
     n = len(patients)
-    return Averages(treated_sum / n, control_sum / n, weighted_effect / weight)
+    return Averages(
+        treated_sum / n, control_sum / n, weighted_effect / weight, np.concatenate(effects)
+    )
 
 
 def _check_repeatable(model: Any, first: NDArray[np.float64], again: NDArray[np.float64]) -> None:

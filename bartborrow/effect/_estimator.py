@@ -149,8 +149,13 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
         models = self._arms.treated, self._arms.control
         sources = self._arms.sources
         rng = np.random.default_rng(seeds.bootstrap)
-        treated, control, pate = _averages.average_over_patients(
-            models, data.layout, data.covariates, data.rows.trial_patients, sources, rng
+        treated, control, pate, self._trial_effects = _averages.average_over_patients(
+            models,
+            data.layout,
+            data.covariates_for(*models),
+            data.rows.trial_patients,
+            sources,
+            rng,
         )
         n_chains = _averages.count_chains(models, len(treated))
         self.treated_mean_ = Posterior(treated, n_chains)
@@ -386,6 +391,12 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
             _outcome_model.require_member(model, "log_likelihood_draws", "The log score")
             densities[mask] = _outcome_model.log_predictive_density(model, inputs, outcome[mask])
         return densities
+
+    def __getstate__(self) -> dict[str, Any]:
+        # `simulate` reads each trial patient's effect after a fit, but a stored model holds none.
+        state = super().__getstate__()
+        state.pop("_trial_effects", None)
+        return state
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "cate_")

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from bartborrow._core.columns import brief_list, find_column
 from bartborrow._core.stored import record
-from bartborrow._core.tables import Table
+from bartborrow._core.tables import Table, numpy_column
 
 #: What an outcome model is given: a pandas frame for any frame, and otherwise an array.
 Data: TypeAlias = "pd.DataFrame | NDArray[Any]"
@@ -153,8 +153,16 @@ class Layout:
             covariates.columns = pd.Index([self.names[j] for j in self.covariates])
         return covariates
 
-    def model_input(self, covariates: Data, rows: NDArray[np.intp], source: NDArray[Any]) -> Data:
+    def model_input(
+        self, covariates: Data | Table, rows: NDArray[np.intp], source: NDArray[Any]
+    ) -> Any:
         """Return what an outcome model sees: the rows' covariates, then a source for each row."""
+        if isinstance(covariates, Table):
+            assert covariates.names is not None
+            names = [*covariates.names, str(self.model_source)]
+            columns = [column.take(rows) for column in covariates.columns]
+            columns.append(numpy_column(f"Column {names[-1]!r} of X", source))
+            return Table.of_columns(names, columns)
         taken = take_rows(covariates, rows)
         if self.source is None:
             return taken if self.covariates else np.zeros((len(rows), 1))

@@ -1,14 +1,16 @@
 """One replicate of a comparison: make a data set, then fit and score each estimator."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 from sklearn.pipeline import Pipeline
+
+from bartborrow.effect import ExternalControlEffect
 
 from ._attempt import Attempt, attempt_each
 from ._metrics import Criteria, Floats, Scores, score
@@ -41,16 +43,22 @@ class Comparison:
 
     def _fit_and_score(self, estimator: Any, seed: int, data: _Data) -> Scores:
         # Seeds go by the parameter's name, so no result depends on the other estimators.
-        model = with_seeds(estimator, partial(named_seed, seed))
+        # The estimators are unfitted clones already, and a copy is far quicker than another.
+        model = with_seeds(deepcopy(estimator), partial(named_seed, seed))
         model.fit(data.X, data.y)
         model, X = _final_step(model, data.X)
         draws = _finite(model.cate_.draws, "cate_.draws")
         errors = None
         if data.true_effect is not None:
             rows = _trial_rows(model, X)
-            patients = X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
-            errors = _finite(model.effect(patients), "effect", len(rows)) - data.true_effect[rows]
+            errors = _finite(_effects(model, X, rows), "effect", len(rows)) - data.true_effect[rows]
         return score(draws, data.true_cate, errors, self.criteria)
+
+
+def _effects(model: Any, X: Any, rows: np.ndarray) -> Any:
+    if type(model) is ExternalControlEffect and hasattr(model, "_trial_effects"):
+        return model._trial_effects  # predicting them again would add a sixth to a replicate
+    return model.effect(X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows])
 
 
 def data_seed(seed: int) -> int:
@@ -58,9 +66,8 @@ def data_seed(seed: int) -> int:
     return named_seed(seed, "data")
 
 
-def with_seeds(estimator: Any, seed_for: Callable[[str], int | None]) -> Any:
-    """A clone in which each ``random_state``, nested ones too, is ``seed_for(its name)``."""
-    model = clone(estimator)
+def with_seeds(model: Any, seed_for: Callable[[str], int | None]) -> Any:
+    """Set each of the model's ``random_state``, nested ones too, to ``seed_for(its name)``."""
     names = [name for name in model.get_params() if name.split("__")[-1] == "random_state"]
     return model.set_params(**{name: seed_for(name) for name in names})
 

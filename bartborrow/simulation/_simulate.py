@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from bartborrow._core.validation import check_flag, check_integer, check_level, check_real
 
@@ -176,7 +177,7 @@ def _check_estimators(estimators: Mapping[str, Any]) -> dict[str, Any]:
                 f"estimators[{name!r}] must be an instance of a scikit-learn estimator, got "
                 f"{estimator!r}."
             )
-    return {name: with_seeds(each, lambda _: None) for name, each in estimators.items()}
+    return {name: with_seeds(clone(each), lambda _: None) for name, each in estimators.items()}
 
 
 def _metric_table(results: Results, names: list[str], criteria: Criteria) -> pd.DataFrame:
