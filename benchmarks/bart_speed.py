@@ -19,7 +19,7 @@ from bartborrow import BARTRegressor
 from bartborrow.bart._kernels import rows
 
 # Rows, and the sweeps of burn-in and those kept.
-SIZES = {225: (100, 1000), 1000: (100, 1000), 10_000: (100, 100), 100_000: (25, 25)}
+SIZES = {225: (100, 1000), 1000: (100, 1000), 10_000: (100, 100), 100_000: (50, 50)}
 N_TREES = 200
 
 
@@ -46,9 +46,9 @@ def time_fits(n_rows: int, rounds: int) -> tuple[list[str], dict[str, Any]]:
     return [f"{n_rows:,}", f"{n_burn} + {n_draws:,}", *cells, " / ".join(ratios)], models
 
 
-def time_predictions(models: dict[str, Any], rounds: int) -> list[list[str]]:
+def time_predictions(models: dict[str, Any]) -> list[list[str]]:
     lines = []
-    for n_rows in (1000, 1):
+    for n_rows, rounds in ((1000, 1), (1, 9)):
         X, _ = sample(n_rows, seed=1)
         tasks = {name: partial(model.predict_draws, X) for name, model in models.items()}
         tasks["bartz"]()  # compiles
@@ -65,7 +65,7 @@ def main() -> None:
     arguments = parser.parse_args()
     with one_core():
         fits = {n_rows: time_fits(n_rows, arguments.rounds) for n_rows in SIZES}
-        predictions = time_predictions(fits[1000][1], arguments.rounds)
+        predictions = time_predictions(fits[1000][1])
     ratio = f"bartz / {', '.join(rows.available()[1:] or ['portable'])}"
     header = ["Rows", "Sweeps", *rows.available(), "bartz", "stochtree", ratio]
     write(
@@ -74,7 +74,7 @@ def main() -> None:
         table(header, [line for line, _ in fits.values()]),
         "Milliseconds to predict 1,000 draws, after the fit to 1,000 rows:",
         table(["Rows", "bartborrow", "bartz", "stochtree", "Faster peer / ours"], predictions),
-        f"Medians of {arguments.rounds} turns; stochtree fits once. bartz {version('bartz')}, "
+        f"Fits are medians of {arguments.rounds} turns, but stochtree fits once. bartz {version('bartz')}, "
         f"stochtree {version('stochtree')}, {machine()}.",
     )
 

@@ -38,11 +38,9 @@ INLINE int64_t widened_sum(Vector x) {
  * bit of their half of the word, so one multiply-add sums both, scaled by that bit. */
 #define SLOT(i, half) (2 * (i) + (half))
 
-INLINE Vector short_bits(const uint32_t *rows, int j) {
-    Vector word = splat((int32_t)*rows);
+INLINE Vector low_bits(void) {
     int b = 0x10001;
-    Vector bits = _mm256_setr_epi32(b, b << 1, b << 2, b << 3, b << 4, b << 5, b << 6, b << 7);
-    return _mm256_and_si256(j ? _mm256_srli_epi32(word, 8) : word, bits);
+    return _mm256_setr_epi32(b, b << 1, b << 2, b << 3, b << 4, b << 5, b << 6, b << 7);
 }
 
 INLINE Vector short_splat(int32_t x) { return _mm256_set1_epi16((int16_t)x); }
@@ -52,12 +50,16 @@ INLINE Vector short_weigh(Vector x, Vector weights) {
     return _mm256_sign_epi16(_mm256_mulhrs_epi16(_mm256_abs_epi16(x), weights), x);
 }
 
+/* Bit 15 negates the value, so it is negated there beforehand, outside the loop. */
 INLINE Vector short_add_where(Vector to, Vector value, const uint32_t *rows, int j) {
-    return _mm256_add_epi16(to, _mm256_sign_epi16(value, short_bits(rows, j)));
+    Vector bits = j ? _mm256_slli_epi32(low_bits(), 8) : low_bits();
+    Vector kept = _mm256_and_si256(splat((int32_t)*rows), bits);
+    return _mm256_add_epi16(to, _mm256_sign_epi16(j ? _mm256_sign_epi16(value, bits) : value, kept));
 }
 
 INLINE Vector short_sum_where(Vector to, Vector value, const uint32_t *rows, int j) {
-    return add(to, _mm256_madd_epi16(value, short_bits(rows, j)));
+    Vector word = j ? _mm256_srli_epi32(splat((int32_t)*rows), 8) : splat((int32_t)*rows);
+    return add(to, _mm256_madd_epi16(value, _mm256_and_si256(word, low_bits())));
 }
 
 INLINE int32_t lane_sum(Vector x) {

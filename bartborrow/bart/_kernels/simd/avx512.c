@@ -2,8 +2,6 @@
 #include "rows.h"
 
 #ifdef ROWS_X86
-#include <string.h>
-
 #define TARGET "avx512f,avx512bw,avx2,popcnt"
 #include "x86.h"
 

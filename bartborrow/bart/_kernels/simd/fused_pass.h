@@ -11,8 +11,10 @@ enum { FUSED = 4, PER_WORD = 32 / LANES };
 
 #if defined(__GNUC__) || defined(__clang__)
 #define UNROLLED _Pragma("GCC unroll 4") for
+#define TWO_AT_A_TIME _Pragma("GCC unroll 2") for
 #else
 #define UNROLLED for
+#define TWO_AT_A_TIME for
 #endif
 #define EACH_VECTOR UNROLLED (int j = 0; j < n_vectors; j++)
 
@@ -33,7 +35,7 @@ INLINE void fused(const Pass *pass, ptrdiff_t first, ptrdiff_t last, int u, int 
         sum_rows[k] = pass->sum_rows[s + k];
         sums[k] = splat(0);
     }
-    for (ptrdiff_t w = first; w < last; w++) {
+    TWO_AT_A_TIME (ptrdiff_t w = first; w < last; w++) {
         Vector x[PER_WORD];
         EACH_VECTOR x[j] = load(values + n_vectors * w + j);
         UNROLLED (int k = 0; k < n_updates; k++) EACH_VECTOR

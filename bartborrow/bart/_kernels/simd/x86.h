@@ -1,6 +1,7 @@
 /* What the AVX2 and AVX-512 loops share: the processor check, and the splits, which are too small
  * a part of a sweep to gain from wider vectors. The including file defines TARGET. */
 #include <immintrin.h>
+#include <string.h>
 
 #if defined(_MSC_VER)
 #include <intrin.h>
@@ -36,19 +37,30 @@ static int supported(unsigned features, unsigned registers) {
     return (extended[1] & features) == features && (saved & registers) == registers;
 }
 
+INLINE uint32_t above(const uint8_t *bins, __m256i shift, __m256i limit) {
+    __m256i x = _mm256_add_epi8(_mm256_loadu_si256((const __m256i *)bins), shift);
+    return (uint32_t)_mm256_movemask_epi8(_mm256_cmpgt_epi8(x, limit));
+}
+
 FUNCTION int32_t split_ordered(const uint8_t *bins, int cut, int missing_left,
                                const uint32_t *parent, uint32_t *left, ptrdiff_t n_words) {
     /* Adding 1 wraps the missing bin round to 0; taking 128 makes the comparison a signed one. */
     __m256i shift = _mm256_set1_epi8((char)(missing_left - 128));
     __m256i limit = _mm256_set1_epi8((char)(cut + missing_left - 128));
-    int32_t count = 0;
-    for (ptrdiff_t w = 0; w < n_words; w++) {
-        __m256i x = _mm256_add_epi8(_mm256_loadu_si256((const __m256i *)bins + w), shift);
-        uint32_t word = parent[w] & ~(uint32_t)_mm256_movemask_epi8(_mm256_cmpgt_epi8(x, limit));
-        left[w] = word;
-        count += _mm_popcnt_u32(word);
+    int64_t count = 0;
+    ptrdiff_t w = 0;
+    for (; w + 1 < n_words; w += 2) {
+        uint64_t pair, second = above(bins + 32 * w + 32, shift, limit);
+        memcpy(&pair, parent + w, 8);
+        pair &= ~(above(bins + 32 * w, shift, limit) | second << 32);
+        memcpy(left + w, &pair, 8);
+        count += _mm_popcnt_u64(pair);
     }
-    return count;
+    if (w < n_words) {
+        left[w] = parent[w] & ~above(bins + 32 * w, shift, limit);
+        count += _mm_popcnt_u32(left[w]);
+    }
+    return (int32_t)count;
 }
 
 FUNCTION int32_t split_subset(const uint8_t *bins, const uint8_t *subset, const uint32_t *parent,
