@@ -74,8 +74,8 @@ def main() -> None:
         table(header, [line for line, _ in fits.values()]),
         "Milliseconds to predict 1,000 draws, after the fit to 1,000 rows:",
         table(["Rows", "bartborrow", "bartz", "stochtree", "Faster peer / ours"], predictions),
-        f"Fits are medians of {arguments.rounds} turns, but stochtree fits once. bartz {version('bartz')}, "
-        f"stochtree {version('stochtree')}, {machine()}.",
+        f"Fits are medians of {arguments.rounds} turns, but stochtree fits once. "
+        f"bartz {version('bartz')}, stochtree {version('stochtree')}, {machine()}.",
     )
 
 
