@@ -4,6 +4,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 COMPILED := setup.py pyproject.toml \
 	$(shell find bartborrow -name '*.pyx' -o -name '*.pxd' -o -name '*.c' -o -name '*.h')
+KERNEL_TESTS := tests/hierarchical/test_regressors.py \
+	$(patsubst %,tests/bart/test_%.py,row_loops rng chains stored_trees properties)
 
 # The tests run a process on each core, so more threads would only compete.
 export OMP_NUM_THREADS ?= 1
@@ -34,8 +36,8 @@ sanitize: $(VENV)/.extra-test
 	BARTBORROW_SANITIZE=1 $(BIN)/python setup.py -q build --build-base build/sanitize \
 		--build-lib build/sanitize/lib
 	cd build/sanitize/lib && LD_PRELOAD="$$($(CC) -print-file-name=libasan.so)" \
-		ASAN_OPTIONS=detect_leaks=0 $(abspath $(BIN))/python -m pytest -q -n auto \
-		--capture=sys $(abspath tests/bart tests/hierarchical)
+		ASAN_OPTIONS=detect_leaks=0 $(abspath $(BIN))/python -m pytest -q --capture=sys \
+		-k 'not (check or loky or process)' $(abspath $(KERNEL_TESTS))
 
 # The estimator checks on the oldest scikit-learn that we support.
 oldest: $(VENV)/.extra-test

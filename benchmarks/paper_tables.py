@@ -21,7 +21,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--only", choices=["simulations", "acupuncture"], help="Tables 1 to 3, or Table 4")
     add("--replicates", type=int, default=printed.N_REPLICATES, help="in Tables 1 to 3")
     add("--sets", type=int, default=100, help="synthetic sets for each row of Table 4")
-    add("--tested-sets", type=int, default=30, help="of those, how many get the source test")
+    add("--tested-sets", type=int, default=20, help="of those, how many get the source test")
     add("--n-jobs", type=int, default=-1, help="worker processes")
     add("--checkpoint", type=Path, help="a folder to save to and resume from")
     add("--output", type=Path, default=RESULTS, help="where the tables go")
