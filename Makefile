@@ -37,7 +37,7 @@ sanitize: $(VENV)/.extra-test
 		--build-lib build/sanitize/lib
 	cd build/sanitize/lib && LD_PRELOAD="$$($(CC) -print-file-name=libasan.so)" \
 		ASAN_OPTIONS=detect_leaks=0 $(abspath $(BIN))/python -m pytest -q --capture=sys \
-		-k 'not (check or loky or process)' $(abspath $(KERNEL_TESTS))
+		-k 'not (scikit or loky or process)' $(abspath $(KERNEL_TESTS))
 
 # The estimator checks on the oldest scikit-learn that we support.
 oldest: $(VENV)/.extra-test

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from output import table
 from scipy.stats import binomtest
 
 from bartborrow import ExternalControlEffect
@@ -15,7 +16,6 @@ from bartborrow.simulation._runner import named_seed, run_replicates
 
 from . import printed
 from .methods import paper_methods
-from .output import table
 from .simulations import MAX_ERRORS
 
 COVARIATES = ["pk1", "age", "sex", "migraine", "chronicity"]

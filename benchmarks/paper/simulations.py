@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from output import table
 
 from bartborrow.datasets import make_trial
 from bartborrow.simulation import simulate
 
 from . import printed
 from .methods import paper_methods
-from .output import table
 
 TABLES = {"agree": 1, "differ": 2, "mixed": 3}
 EXCESS = {1: 0.08, 2: 0.25, 3: 0.08}
