@@ -24,3 +24,6 @@ numpydoc_show_class_members = False
 plot_formats = [("png", 110)]
 plot_html_show_formats = False
 plot_html_show_source_link = False
+
+# Methods inherited from scikit-learn refer to labels in its own manual.
+suppress_warnings = ["ref.ref"]

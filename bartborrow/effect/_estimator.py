@@ -79,7 +79,7 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
         The fitted models.
     n_features_in_ : int
         The number of columns of X, with the treatment and the source.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if all are strings.
 
     Examples

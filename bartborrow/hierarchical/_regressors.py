@@ -222,7 +222,7 @@ class HLMRegressor(_HierarchicalRegressor):
         The sources' labels, sorted; `[0]` without a source column.
     n_features_in_ : int
         The number of columns of X, the source included.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if all are strings.
 
     See Also
@@ -326,7 +326,7 @@ class NNHMRegressor(_HierarchicalRegressor):
         The sources' labels, sorted; `[0]` without a source column.
     n_features_in_ : int
         The number of columns of X, the source included.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if all are strings.
 
     See Also
