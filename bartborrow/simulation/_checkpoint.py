@@ -3,7 +3,6 @@
 import json
 import os
 import time
-import uuid
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.files import replacing
 from ._results import Results
 from ._settings import describe
 
@@ -97,21 +97,14 @@ class Checkpoint:
             "errors": [[*key, message] for key, message in results.errors.items()],
             "warnings": [[name, *first] for name, first in results.first_warning.items()],
         }
-        draft = self._path.with_suffix(f".{uuid.uuid4().hex}.tmp")
-        try:
-            with draft.open("wb") as file:
-                np.savez(
-                    file,
-                    header=np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
-                    values=results.values,
-                    done=results.done,
-                    warned=np.array([results.warned[name] for name in results.first_warning]),
-                )
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._path)
-        finally:
-            draft.unlink(missing_ok=True)
+        with replacing(self._path) as file:
+            np.savez(
+                file,
+                header=np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
+                values=results.values,
+                done=results.done,
+                warned=np.array([results.warned[name] for name in results.first_warning]),
+            )
         now = time.monotonic()
         pause = (now - started) / _MAX_SHARE_OF_TIME_SAVING
         self._next_save = now + max(pause, _MIN_SECONDS_BETWEEN_SAVES)
