@@ -93,6 +93,8 @@ class BaseBART(OutcomeModel):
     sparse: bool
     source: str | int | None
     source_split_weight: float | str
+    source_terms: str | None
+    source_scale: float
     warm_start: bool
     n_burn: int
     thin: int
@@ -126,6 +128,8 @@ class BaseBART(OutcomeModel):
         check_integer(self.min_samples_leaf, "min_samples_leaf", 1)
         check_integer(self.n_cuts, "n_cuts", 1, MOST_CUTS)
         check_flag(self.sparse, "sparse")
+        if self.source_terms is not None:
+            raise NotImplementedError("source_terms is not available yet.")
         check_flag(self.warm_start, "warm_start")
 
     def _source_weight(self) -> float | None:

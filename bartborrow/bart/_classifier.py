@@ -68,6 +68,8 @@ class BARTClassifier(BaseBART, OutcomeClassifier):
         sparse: bool = False,
         source: str | int | None = None,
         source_split_weight: float | str = "auto",
+        source_terms: str | None = None,
+        source_scale: float = 1.0,
         n_chains: int = 4,
         n_burn: int = 250,
         n_draws: int = 250,
@@ -89,6 +91,8 @@ class BARTClassifier(BaseBART, OutcomeClassifier):
         self.sparse = sparse
         self.source = source
         self.source_split_weight = source_split_weight
+        self.source_terms = source_terms
+        self.source_scale = source_scale
         self.n_chains = n_chains
         self.n_burn = n_burn
         self.n_draws = n_draws

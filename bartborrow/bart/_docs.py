@@ -35,6 +35,14 @@ _REST = """min_samples_leaf : int, default=5
         Each source's chance of being split on, relative to one covariate's. A lower weight borrows
         more between sources, and 0 pools them. "auto" is 1, as in Zhou and Ji, raised where
         needed to give the sources together a quarter of all splits.
+    source_terms : {None, "intercept", "linear"}, default=None
+        None lets the trees split on the source. Otherwise they see only the covariates, whatever
+        `source_split_weight` is, and each source adds its own intercept, or its own intercept and
+        slopes. The terms describe how sources differ, so a lone source has none.
+    source_scale : float, default=1.0
+        The prior SD of a source's intercept, and of all its slopes' joint effect on a typical row.
+        The unit is the residual SD of least squares, or 1 on the probit scale. A lower value
+        borrows more, and 0 pools the sources. It applies only with `source_terms`.
     n_chains : int, default=4
         The number of independent chains. For calibration, more chains beat longer ones.
     n_burn : int, default=250

@@ -66,6 +66,9 @@ class BARTRegressor(BaseBART, OutcomeRegressor):
         sparse: bool = False,
         source: str | int | None = None,
         source_split_weight: float | str = "auto",
+        source_terms: str | None = None,
+        source_scale: float = 1.0,
+        source_variance: str = "common",
         n_chains: int = 4,
         n_burn: int = 250,
         n_draws: int = 250,
@@ -88,6 +91,9 @@ class BARTRegressor(BaseBART, OutcomeRegressor):
         self.sparse = sparse
         self.source = source
         self.source_split_weight = source_split_weight
+        self.source_terms = source_terms
+        self.source_scale = source_scale
+        self.source_variance = source_variance
         self.n_chains = n_chains
         self.n_burn = n_burn
         self.n_draws = n_draws
@@ -118,6 +124,8 @@ class BARTRegressor(BaseBART, OutcomeRegressor):
         """
         df = check_real(self.sigma_df, "sigma_df", 0, 1e15)
         quantile = check_real(self.sigma_quantile, "sigma_quantile", 0, 1)
+        if self.source_variance != "common":
+            raise NotImplementedError("source_variance is not available yet.")
         table = self._read_table(X)
         y = check_target(y, len(table))
         training = self._prepare(table, sample_weight)
