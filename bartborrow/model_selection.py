@@ -345,12 +345,6 @@ def _fit_split(
         return method._log_densities(take_rows(X, test), y[test])
     except ValueError as error:
         rows = "the data" if test is None else "a cross-validation fold"
-        # A linear model's advice to switch to BART is no help where every model is fitted.
-        reason = str(error).replace(
-            "use BARTRegressor",
-            f"leave {name[0]} out by naming the models to compare, as in "
-            "estimators={'BART': BARTRegressor(), 'NNHM': NNHMRegressor()}",
-        )
         raise ValueError(
-            f"{name[0]} with borrowing={name[1]!r} failed on {rows}: {reason}"
+            f"{name[0]} with borrowing={name[1]!r} failed on {rows}: {error}"
         ) from error

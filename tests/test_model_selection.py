@@ -237,14 +237,13 @@ def test_log_score_of_a_classifier_takes_its_labels(data, classes):
 
 
 @pytest.mark.parametrize("column", [[np.nan, 1.0], ["rare", "common"]])
-def test_compare_says_how_to_leave_out_a_model_that_refuses_a_covariate(data, column):
+def test_compare_says_to_leave_out_a_model_that_refuses_a_covariate(data, column):
     X, y = data
     first = np.flatnonzero(X["source"] == 0)[0]
     X = X.assign(z=np.where(np.arange(len(y)) == first, *column))
     bart = BARTRegressor(n_trees=5, **SHORT)
     model = ExternalControlEffect(bart, random_state=0)
-    with pytest.raises(ValueError, match=r"'z'.*leave HLM out.*estimators=") as caught:
+    with pytest.raises(ValueError, match=r"HLM with borrowing=.*'z'.*leave HLM out"):
         compare(model, X, y, cv=2)
-    assert "use BARTRegressor" not in str(caught.value)
     table = compare(model, X, y, cv=2, estimators={"BART": bart, "NNHM": MODELS["NNHM"]})
     assert np.isfinite(table["log_score_difference_se"]).all()

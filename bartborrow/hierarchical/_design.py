@@ -102,8 +102,8 @@ def refuse_missing(encoder: ColumnEncoder, encoded: Encoded) -> None:
         unseen = "" if encoder.categories[j] is None else ", or holds a category unseen in fit,"
         raise ValueError(
             f"Column {encoder.covariate_names[j]!r} of X is missing (NaN){unseen} in "
-            f"{missing[:, j].sum()} row(s), and a linear model needs every covariate. Fill in or "
-            "recode those values, drop the column, or use BARTRegressor."
+            f"{missing[:, j].sum()} row(s), and HLM needs every covariate. Fill in or recode "
+            "those values, drop the column, or leave HLM out: BART and NNHM accept them."
         )
 
 
