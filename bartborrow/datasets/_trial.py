@@ -8,6 +8,7 @@ from sklearn.utils import Bunch
 
 from bartborrow._core.validation import check_choice, check_integer, check_real, draw_entropy
 
+from ._outcomes import HORIZON, SHAPES, Normal, Outcome, probit, weibull
 from ._scenarios import make_scenario
 
 
@@ -35,6 +36,11 @@ def make_trial(
     n_external: int = 200,
     drift: float = 0.0,
     random_state: Any = None,
+    *,
+    outcome: str = "continuous",
+    event_rate: float | None = None,
+    hazards: str = "proportional",
+    censoring: float = 0.3,
 ) -> Bunch:
     """Simulate a randomised trial and external controls, as in Zhou and Ji's study.
 
@@ -58,9 +64,22 @@ def make_trial(
         External controls, shared evenly among the sources. 0 gives the trial alone.
     drift : float, default=0.0
         Lowers every external outcome by this many error SDs, so borrowing under a positive
-        drift overstates the effect.
+        drift overstates the effect. For a binary outcome the error is that of the probit's latent
+        variable, and for survival that of the log time.
     random_state : int, RandomState, Generator or None, default=None
         Seeds the data.
+    outcome : {"continuous", "binary", "survival"}, default="continuous"
+        The paper's outcome; a response whose probit follows the scenario's surfaces; or a censored
+        Weibull time whose log scale does. The surfaces are scaled to an SD of 0.5 among the
+        trial's controls, and treatment raises the outcome on average.
+    event_rate : float, default=None
+        The expected share of the trial's controls with a response (None is 0.3), or with the event
+        by the horizon (None is 0.6).
+    hazards : {"proportional", "crossing"}, default="proportional"
+        For survival. Under "crossing" the treated arm's hazard starts higher and ends lower.
+    censoring : float, default=0.3
+        For survival, the expected share of the trial's patients who are censored. Every patient
+        drops out at the same constant rate.
 
     Returns
     -------
@@ -69,14 +88,17 @@ def make_trial(
             Covariates ``x1``, ``x2``, ..., then ``treatment`` (1 or 0) and ``source`` (0 for the
             trial, whose rows come first).
         y : ndarray of shape (n_trial + n_external,)
-            The outcome.
+            The outcome: numbers, 0 and 1, or the fields ``event`` and ``time``.
         true_effect : ndarray of shape (n_trial + n_external,)
-            The effect that each row's patient would have in the trial.
+            The effect that each row's patient would have in the trial: on the mean, the risk, or
+            the restricted mean time up to ``horizon``.
         true_cate : float
             The mean of ``true_effect`` over the trial's patients.
         true_gap : dict
             For each external source, the trial's expected control outcome minus that source's,
             both averaged over the trial's patients.
+        horizon : float
+            For survival only: 3.
 
     Notes
     -----
@@ -97,35 +119,61 @@ def make_trial(
     # One stream, with the trial drawn first: nothing about the sources can then alter it.
     rng = np.random.default_rng(draw_entropy(random_state))
     truth = make_scenario(scenario, rng)
+    law = _outcome_law(scenario, truth.noise_sd, outcome, event_rate, hazards, censoring)
 
     x_trial = truth.covariates(n_trial, True, rng)
     treated = rng.random(n_trial) < 0.5
     control_mean = truth.control(x_trial)
     expected = np.where(treated, truth.treated(x_trial), control_mean)
-    covariates, outcomes = [x_trial], [rng.normal(expected, truth.noise_sd)]
+    covariates, outcomes = [x_trial], [law.draw(expected, treated, 0.0, rng)]
 
     sources = _EXTERNAL_SOURCES[setting] if n_external else []
-    shift = drift * truth.noise_sd
     true_gap = {}
     for label, source in enumerate(sources, start=1):
         size = n_external // len(sources) + (label <= n_external % len(sources))
         surface = truth.control if source.agrees else truth.conflicting_control
         covariates.append(truth.covariates(size, source.patients_like_trial, rng))
-        outcomes.append(rng.normal(surface(covariates[-1]), truth.noise_sd) - shift)
-        true_gap[label] = float(np.mean(control_mean - surface(x_trial)) + shift)
+        outcomes.append(law.draw(surface(covariates[-1]), False, drift, rng))
+        gap = law.expected(control_mean, False, 0.0) - law.expected(surface(x_trial), False, drift)
+        true_gap[label] = float(gap.mean())
 
     x = np.concatenate(covariates)
     columns: dict[str, np.ndarray] = {f"x{j}": values for j, values in enumerate(x.T, start=1)}
     columns["treatment"] = np.concatenate([treated, np.zeros(n_external, dtype=np.int64)])
     columns["source"] = np.repeat(np.arange(len(outcomes)), [len(y) for y in outcomes])
-    true_effect = np.concatenate([truth.treated(rows) - truth.control(rows) for rows in covariates])
+    true_effect = np.concatenate(
+        [
+            law.expected(truth.treated(rows), True, 0.0)
+            - law.expected(truth.control(rows), False, 0.0)
+            for rows in covariates
+        ]
+    )
     return Bunch(
         X=pd.DataFrame(columns),
         y=np.concatenate(outcomes),
         true_effect=true_effect,
         true_cate=float(true_effect[:n_trial].mean()),
         true_gap=true_gap,
+        **({"horizon": HORIZON} if outcome == "survival" else {}),
     )
+
+
+def _outcome_law(
+    scenario: int, sd: float, outcome: str, event_rate: float | None, hazards: str, censoring: float
+) -> Outcome:
+    check_choice(outcome, "outcome", ("continuous", "binary", "survival"))
+    check_choice(hazards, "hazards", SHAPES)
+    censoring = check_real(censoring, "censoring", 0, 0.999, closed="both")
+    if outcome == "continuous":
+        if event_rate is not None:
+            raise ValueError("event_rate needs outcome='binary' or outcome='survival'.")
+        return Normal(sd)
+    if event_rate is None:
+        event_rate = 0.3 if outcome == "binary" else 0.6
+    event_rate = check_real(event_rate, "event_rate", 0.001, 0.999, closed="both")
+    if outcome == "binary":
+        return probit(scenario, event_rate)
+    return weibull(scenario, event_rate, hazards, censoring)
 
 
 def _check_design(scenario: int, setting: str, n_trial: int, n_external: int, drift: float) -> None:
