@@ -15,22 +15,19 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import check_consistent_length
 from sklearn.utils.validation import check_is_fitted
 
-from bartborrow._core.classes import check_labels
 from bartborrow._core.tables import as_table
 from bartborrow._core.validation import (
     check_flag,
     check_integer,
     check_level,
-    check_target,
     draw_entropy,
 )
-from bartborrow.bart import BARTRegressor
 from bartborrow.effect import ExternalControlEffect, _outcome_model
 from bartborrow.effect._arms import TrialData
+from bartborrow.effect._kinds import FAMILIES, kind_of
 from bartborrow.effect._layout import Data, Layout, as_data, take_rows
 from bartborrow.effect._rows import Labels, Rows
 from bartborrow.effect._tasks import check_analysis, run_fits
-from bartborrow.hierarchical import HLMRegressor, NNHMRegressor
 
 __all__ = ["TrialKFold", "compare", "log_score"]
 
@@ -170,10 +167,7 @@ def log_score(estimator: Any, X: Any, y: ArrayLike) -> float:
         return float(estimator._log_densities(X, y).mean())
     _outcome_model.require_member(estimator, "log_likelihood_draws", "The log score")
     table = as_table(X)
-    tags = _outcome_model.model_tags(estimator)
-    is_classifier = hasattr(estimator, "classes_") or (tags and tags.estimator_type == "classifier")
-    check = check_labels if is_classifier else check_target
-    outcome = check(y, len(table))
+    outcome = kind_of(estimator).read(y, len(table))
     return float(_outcome_model.log_predictive_density(estimator, as_data(table), outcome).mean())
 
 
@@ -203,8 +197,8 @@ def compare(
     y : array-like of shape (n_rows,)
         The outcome.
     estimators : dict of outcome models, default=None
-        The models by name, each used for both arms. None is "BART", "HLM" and "NNHM", with 1,000
-        draws a chain; if `model` has its own outcome models, they replace the one of their class,
+        The models by name, each used for both arms. None is "BART", "HLM" and "NNHM" for the kind
+        of outcome that `model` takes, with 1,000 draws a chain; if `model` has its own outcome models, they replace the one of their class,
         or else are added. HLM refuses missing covariates, so with those name the other models.
     borrowing : sequence of str, default=("adaptive", "none")
         The ways of borrowing to try with each.
@@ -305,10 +299,12 @@ def _methods(
 
 
 def _default_arms(model: ExternalControlEffect) -> dict[str, tuple[Any, Any]]:
-    classes = (BARTRegressor, HLMRegressor, NNHMRegressor)
-    pairs: list[tuple[Any, Any]] = [(cls(n_draws=1000), None) for cls in classes]
-    pairs.append((model._outcome_models()[1], model.treated_estimator))
-    return {type(pair[0]).__name__.removesuffix("Regressor"): pair for pair in pairs}
+    models = model._outcome_models()
+    kind = kind_of(models[1])
+    shared = kind.declared(models)
+    pairs: list[tuple[Any, Any]] = [(kind.model(name, **shared), None) for name in FAMILIES]
+    pairs.append((models[1], model.treated_estimator))
+    return {type(pair[0]).__name__.removesuffix(kind.suffix): pair for pair in pairs}
 
 
 def _folds(
@@ -333,7 +329,7 @@ def _fit_split(
     name: tuple[str, str],
     method: ExternalControlEffect,
     X: Data,
-    y: NDArray[np.float64],
+    y: NDArray[Any],
     train: _Indices,
     test: _Indices | None,
 ) -> Any:
@@ -341,7 +337,9 @@ def _fit_split(
     try:
         if test is None:
             return method.fit(take_rows(X, train), y[train]).cate_
-        method._fit_arms(take_rows(X, train), y[train])
+        # Only robust borrowing needs the averages in order to predict.
+        fit = method.fit if method.borrowing == "robust" else method._fit_arms
+        fit(take_rows(X, train), y[train])
         return method._log_densities(take_rows(X, test), y[test])
     except ValueError as error:
         rows = "the data" if test is None else "a cross-validation fold"

@@ -32,7 +32,8 @@ class Posterior(StoredMixin):
     The diagnostics are those of Vehtari et al. (2021), and are computed on first use. Each chain
     is split in two, so one chain has an R-hat too. Draws that are all equal have an R-hat of 1
     and no Monte Carlo error. Fewer than 4 draws a chain cannot be diagnosed: `rhat`, `ess` and
-    `mcse` then warn and are NaN.
+    `mcse` then warn and are NaN. Under robust borrowing the draws are resampled: `rhat` then comes
+    from the original chains, and `ess` and `mcse` allow for the weights.
 
     Examples
     --------
@@ -62,6 +63,18 @@ class Posterior(StoredMixin):
         if n_bad := np.count_nonzero(~np.isfinite(values)):
             raise ValueError(f"draws must be finite, but {n_bad} are NaN or infinity.")
         self._draws = values.astype(np.float64)
+        self._known: dict[str, float] = {}
+
+    def _resampled(self, weights: NDArray[np.float64], index: NDArray[np.intp]) -> "Posterior":
+        """The draws at `index`, which follows `weights`. Repeats would fool the diagnostics."""
+        chains, weights = (a.reshape(self._n_chains, -1) for a in (self._draws, weights))
+        resampled = Posterior(self._draws[index], self._n_chains)
+        resampled._known = {
+            "rhat": self.rhat,
+            "ess": convergence.weighted_bulk_ess(chains, weights),
+            "mean_ess": convergence.weighted_mean_ess(chains, weights),
+        }
+        return resampled
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
@@ -96,17 +109,17 @@ class Posterior(StoredMixin):
     @cached_property
     def rhat(self) -> float:
         """Rank-normalised split R-hat. Above 1.01, the chains differ in location or spread."""
-        return self._diagnose(convergence.rank_rhat)
+        return self._diagnose("rhat", convergence.rank_rhat)
 
     @cached_property
     def ess(self) -> float:
         """The bulk effective sample size: how many independent draws these are worth."""
-        return self._diagnose(convergence.bulk_ess)
+        return self._diagnose("ess", convergence.bulk_ess)
 
     @cached_property
     def mcse(self) -> float:
         """The Monte Carlo standard error of `mean`."""
-        return self.sd / math.sqrt(self._diagnose(convergence.mean_ess))
+        return self.sd / math.sqrt(self._diagnose("mean_ess", convergence.mean_ess))
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """Give an equal-tailed credible interval.
@@ -156,7 +169,9 @@ class Posterior(StoredMixin):
     def _can_diagnose(self) -> bool:
         return self._draws.size >= convergence.MIN_DRAWS * self._n_chains
 
-    def _diagnose(self, diagnostic: Callable[[NDArray[np.float64]], float]) -> float:
+    def _diagnose(self, name: str, diagnostic: Callable[[NDArray[np.float64]], float]) -> float:
+        if name in self._known:
+            return self._known[name]
         if not self._can_diagnose():
             warnings.warn(
                 f"Convergence cannot be judged from fewer than {convergence.MIN_DRAWS} draws a "

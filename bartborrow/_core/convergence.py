@@ -31,6 +31,28 @@ def mean_ess(chains: Floats) -> float:
     return _ess(_split(chains))
 
 
+def weighted_bulk_ess(chains: Floats, weights: Floats) -> float:
+    """`weighted_mean_ess` of the rank-normalised chains."""
+    return weighted_mean_ess(_normal_scores(chains), weights)
+
+
+def weighted_mean_ess(chains: Floats, weights: Floats) -> float:
+    """The effective sample size for a mean, once draws are resampled by weights that sum to 1.
+
+    The weighted mean's error is that of the plain mean of weight times deviation, to which
+    resampling adds its rounding. That estimate fails where a few draws hold the weight, so it is
+    capped at Kish's size.
+    """
+    kish = 1 / float(np.sum(weights**2))
+    deviations = (chains - chains.min()) / (np.ptp(chains) or 1.0)
+    deviations -= np.sum(weights * deviations)
+    copies = weights * chains.size
+    influence = copies * deviations
+    rounding = np.sum(copies % 1 * (1 - copies % 1) * deviations**2) / chains.size**2
+    error = influence.var() / mean_ess(influence) + rounding
+    return min(kish, float(np.sum(weights * deviations**2) / error)) if error > 0 else kish
+
+
 def _split(chains: Floats) -> Floats:
     half = chains.shape[1] // 2
     return np.concatenate([chains[:, :half], chains[:, -half:]])

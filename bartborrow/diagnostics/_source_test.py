@@ -14,6 +14,7 @@ from bartborrow._core.validation import check_choice, check_integer, draw_entrop
 from bartborrow.diagnostics._propensity import jointly_separated, propensity_strata
 from bartborrow.effect import ExternalControlEffect, _outcome_model
 from bartborrow.effect._arms import TrialData
+from bartborrow.effect._kinds import CONTINUOUS, kind_of
 from bartborrow.effect._layout import Data, Layout, take_rows
 from bartborrow.effect._rows import label_text
 from bartborrow.effect._separation import describe_separations, find_separations
@@ -62,7 +63,7 @@ def source_test(
     n_permutations: int = 100,
     *,
     n_strata: int = 1,
-    statistic: str = "r2",
+    statistic: str | None = None,
     n_jobs: int | None = None,
     random_state: Any = None,
     verbose: int = 0,
@@ -89,9 +90,10 @@ def source_test(
         because the patients differ. A larger number, such as 5, permutes within that many strata
         of the propensity to be in the trial, which is approximate, and then tends to be
         conservative.
-    statistic : {"r2", "log_likelihood"}, default="r2"
+    statistic : {"r2", "log_likelihood"}, default=None
         The paper's pseudo-R² of the fitted values, or the posterior mean of the log-likelihood
-        for each control, which needs the outcome model's ``log_likelihood_draws``.
+        for each control, which needs the outcome model's ``log_likelihood_draws``. None is the
+        first for a continuous outcome, and the second for any other.
     n_jobs : int, default=None
         How many fits run at once. It does not change the result.
     random_state : int, RandomState or None, default=None
@@ -131,7 +133,10 @@ def source_test(
     check_analysis(model, n_jobs, verbose)
     n_permutations = check_integer(n_permutations, "n_permutations", 1)
     n_strata = check_integer(n_strata, "n_strata", 1)
-    check_choice(statistic, "statistic", _STATISTICS)
+    is_continuous = kind_of(model._outcome_models()[1]) is CONTINUOUS
+    if statistic is None:
+        statistic = "r2" if is_continuous else "log_likelihood"
+    check_choice(statistic, "statistic", _STATISTICS if is_continuous else ["log_likelihood"])
     seed = draw_entropy(model._root_random_state() if random_state is None else random_state)
     model = clone(model).set_params(borrowing="adaptive", random_state=seed, verbose=0)
     control_model = model._check_parameters()[1]
@@ -146,11 +151,13 @@ def source_test(
     strata = propensity_strata(covariates, in_trial, n_strata)
     _check_overlap(data, covariates, in_trial, strata)
 
-    model.fit(X, y)
+    plan = model._fit(X, y)
     sources = data.rows.source.values[data.rows.source.codes[controls]]
     fitted_to = data.control_arm("adaptive")[0]
     observed = _STATISTICS[statistic](model.control_estimator_, fitted_to, outcome)
-    unfitted = _outcome_model.configured_clone(control_model, 0, source=data.layout.model_source)
+    # Every permutation keeps the classes, or the time grid, of the fit to the true sources.
+    settings = {"source": data.layout.model_source, **plan.shared}
+    unfitted = _outcome_model.configured_clone(control_model, 0, **settings)
     shared = _Controls(unfitted, data.layout, covariates, sources, outcome, strata, statistic)
     tasks = ((shared, s) for s in _outcome_model.derive_seeds(seed, n_permutations, stream=1))
     null = np.array(
@@ -168,7 +175,7 @@ def source_test(
     return SourceTestResult((1 + n_as_good) / (1 + n_permutations), observed, null, model.gap_)
 
 
-def _check_controls(in_trial: NDArray[np.bool_], y: NDArray[np.float64], n_strata: int) -> None:
+def _check_controls(in_trial: NDArray[np.bool_], y: NDArray[Any], n_strata: int) -> None:
     n_trial = np.count_nonzero(in_trial)
     if n_trial in (0, len(in_trial)):
         raise ValueError(
@@ -177,7 +184,7 @@ def _check_controls(in_trial: NDArray[np.bool_], y: NDArray[np.float64], n_strat
         )
     if n_strata > n_trial:
         raise ValueError(f"n_strata={n_strata} is more than the trial's {n_trial} controls.")
-    if np.ptp(y) == 0:
+    if np.all(y == y[0]):
         raise ValueError("Every control has the same outcome, so there is nothing to test.")
 
 
@@ -205,7 +212,7 @@ class _Controls:
     layout: Layout
     covariates: Data
     sources: NDArray[Any]
-    y: NDArray[np.float64]
+    y: NDArray[Any]
     strata: NDArray[np.intp]
     statistic: str
 
@@ -226,7 +233,7 @@ def _pseudo_r2(model: Any, X: Data, y: NDArray[np.float64]) -> float:
     return float(1 - np.mean((y - _outcome_model.expected_outcome(model, X)) ** 2) / np.var(y))
 
 
-def _mean_log_likelihood(model: Any, X: Data, y: NDArray[np.float64]) -> float:
+def _mean_log_likelihood(model: Any, X: Data, y: NDArray[Any]) -> float:
     blocks = _outcome_model.log_likelihood_blocks(model, X, y)
     return float(sum(draws.mean(axis=0).sum() for draws in blocks) / len(y))
 

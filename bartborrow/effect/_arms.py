@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,24 +13,11 @@ from numpy.typing import NDArray
 from bartborrow._core.columns import brief_list
 from bartborrow._core.stored import record
 from bartborrow._core.tables import Table, as_table
-from bartborrow._core.validation import check_target
 from bartborrow.effect._averages import check_paired, draws_by_source
+from bartborrow.effect._kinds import Kind, kind_of
 from bartborrow.effect._layout import Data, Layout
-from bartborrow.effect._outcome_model import derive_seeds, failing_as, row_blocks
+from bartborrow.effect._outcome_model import Resampled, require_member, row_blocks
 from bartborrow.effect._rows import Labels, Rows
-
-
-class Seeds(NamedTuple):
-    """A seed for each use of randomness. New uses go last, so that results stay as they are."""
-
-    control: int
-    treated: int
-    bootstrap: int
-
-    @classmethod
-    def derive(cls, random_state: Any) -> Seeds:
-        """Derive unrelated seeds from one ``random_state``."""
-        return cls(*derive_seeds(random_state, len(cls._fields)))
 
 
 @dataclass(frozen=True)
@@ -41,19 +27,21 @@ class TrialData:
     table: Table
     layout: Layout
     rows: Rows
-    y: NDArray[np.float64]
+    kind: Kind
+    y: NDArray[Any]
 
     @classmethod
-    def read(cls, X: Any, y: Any, roles: Any) -> TrialData:
-        """Read data by the treatment, source, trial, treated and control attributes of `roles`."""
-        labels = Labels(roles.trial, roles.treated, roles.control).check()
+    def read(cls, X: Any, y: Any, analysis: Any) -> TrialData:
+        """Read data by an ExternalControlEffect's columns, labels and kind of outcome model."""
+        labels = Labels(analysis.trial, analysis.treated, analysis.control).check()
+        kind = kind_of(analysis._outcome_models()[1])
         table = as_table(X)
-        layout = Layout.of(table, roles.treatment, roles.source)
+        layout = Layout.of(table, analysis.treatment, analysis.source)
         layout.refuse_ignored_source(table)
-        outcome = check_target(y, len(table))
+        outcome = kind.read(y, len(table))
         rows = Rows(table, layout, labels)
         rows.require_labels()
-        return cls(table, layout, rows, outcome)
+        return cls(table, layout, rows, kind, outcome)
 
     @cached_property
     def covariates(self) -> Data:
@@ -77,30 +65,12 @@ class TrialData:
             codes += np.unique(source.codes[self.rows.control & ~self.rows.in_trial]).tolist()
         return source.values[codes]
 
-    def require_spread(self, borrowing: str) -> None:
-        """Refuse an arm whose outcomes would give its model an error SD of 0."""
-        rows = self.rows
-        treated = self.y[rows.treated & rows.in_trial]
-        if _is_constant(treated):
-            raise _no_spread("treated arm", treated)
-        own = self.y[rows.control & rows.in_trial]
-        if len(own) and not _is_constant(own):
-            return
-        controls = own if borrowing == "none" else self.y[rows.control]
-        if _is_constant(controls):
-            raise _no_spread("control arm", controls)
-        if borrowing != "adaptive":
-            return
-        codes = rows.source.codes[rows.control]
-        if all(_is_constant(controls[codes == code]) for code in np.unique(codes)):
-            raise _no_spread("control arm, within the trial or any other source", own)
-
-    def treated_arm(self, model: Any) -> tuple[Data, NDArray[np.float64]]:
+    def treated_arm(self, model: Any) -> tuple[Data, NDArray[Any]]:
         """Return the X and y of the treated arm's model."""
         at = np.flatnonzero(self.rows.treated & self.rows.in_trial)
         return self._arm(model, at, self.rows.source.codes[at])
 
-    def control_arm(self, borrowing: str, model: Any = None) -> tuple[Data, NDArray[np.float64]]:
+    def control_arm(self, borrowing: str, model: Any = None) -> tuple[Data, NDArray[Any]]:
         """Return the X and y of the control arm's model."""
         rows = self.rows
         at = np.flatnonzero(rows.control & rows.in_trial if borrowing == "none" else rows.control)
@@ -110,25 +80,9 @@ class TrialData:
 
     def _arm(
         self, model: Any, at: NDArray[np.intp], codes: NDArray[Any]
-    ) -> tuple[Data, NDArray[np.float64]]:
+    ) -> tuple[Data, NDArray[Any]]:
         source = self.rows.source.values[codes]
         return self.layout.model_input(self.covariates_for(model), at, source), self.y[at]
-
-
-def _is_constant(y: NDArray[np.float64]) -> bool:
-    """Whether the values differ by no more than rounding."""
-    low, high = float(y.min()), float(y.max())
-    return high - low <= 16 * math.ulp(max(-low, high))
-
-
-def _no_spread(arm: str, y: NDArray[np.float64]) -> ValueError:
-    found = "it has 1 patient" if len(y) == 1 else f"{len(y)} patients all have {y[0]:g}"
-    return ValueError(
-        f"The outcome has no spread in the {arm}: {found}. Its error SD would be 0, and the "
-        "effect's interval falsely narrow. An arm needs at least two different outcomes: "
-        "check y and the arms' labels, and analyse an arm without events by a method for binary "
-        "outcomes, such as an exact test."
-    )
 
 
 @record
@@ -144,17 +98,29 @@ class Arms:
     merged_sources: list[Any]  # those seen in fit whose controls are predicted as the trial's
     seen_sources: list[Any]
 
-    @classmethod
-    def fit(cls, treated: Any, control: Any, data: TrialData, borrowing: str) -> Arms:
-        """Fit the two models, in place, each to its own rows."""
-        with failing_as("The treated arm's model cannot be fitted", data.layout):
-            treated.fit(*data.treated_arm(treated))
-        with failing_as("The control arm's model cannot be fitted", data.layout):
-            control.fit(*data.control_arm(borrowing, control))
-        seen = data.rows.source.labels
-        merged = [] if borrowing == "adaptive" else seen
-        sources = data.sources(borrowing)
-        return cls(treated, control, data.layout, data.rows.labels, sources, merged, seen)
+    def resampled(self, index: NDArray[np.intp]) -> Arms:
+        """Return the arms with every result taken from the draws at `index`."""
+        treated, control = Resampled(self.treated, index), Resampled(self.control, index)
+        return replace(self, treated=treated, control=control)
+
+    def survival_curves(
+        self, table: Table, rows: Rows, times: Any
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Return each arm's curve over the trial's patients, shape (n_draws, n_times)."""
+        covariates, patients = self.layout.select_covariates(table), rows.trial_patients
+        if not len(patients):
+            raise ValueError("The curves are averaged over the trial's patients, but X has none.")
+
+        def mean_curve(model: Any) -> NDArray[np.float64]:
+            require_member(model, "survival_draws", "A survival curve")
+            total: Any = 0.0
+            for block in row_blocks(model, len(patients), copies=max(np.size(times), 1)):
+                source = self.sources[:1].repeat(len(block))
+                X = self.layout.model_input(covariates, patients[block], source)
+                total += np.sum(model.survival_draws(X, times), axis=1)
+            return total / len(patients)
+
+        return mean_curve(self.treated), mean_curve(self.control)
 
     def effect_draws(self, covariates: Data, at: NDArray[np.intp]) -> NDArray[np.float64]:
         """Return draws of f1(x) - f0(x, trial), shape (n_draws, len(at))."""

@@ -34,10 +34,37 @@ def draws_by_source(
     covariates: Data | Table,
     rows: NDArray[np.intp],
     sources: NDArray[Any],
+    member: str = "predict_draws",
 ) -> NDArray[np.float64]:
     """Return draws for the rows as if from each source, shape (n_draws, n_sources, n_rows)."""
     table = layout.model_input(covariates, np.tile(rows, len(sources)), sources.repeat(len(rows)))
-    return checked_draws(model, "predict_draws", table).reshape(-1, len(sources), len(rows))
+    return checked_draws(model, member, table).reshape(-1, len(sources), len(rows))
+
+
+def mean_by_source(
+    model: Any,
+    layout: Layout,
+    covariates: Data | Table,
+    patients: NDArray[np.intp],
+    sources: NDArray[Any],
+    member: str = "predict_draws",
+) -> NDArray[np.float64]:
+    """Average one model's draws over the patients as if from each source: (n_draws, n_sources)."""
+    with failing_as("An arm's model cannot predict the trial's patients", layout):
+        sums = [
+            draws_by_source(model, layout, covariates, patients[block], sources, member).sum(axis=2)
+            for block in row_blocks(model, len(patients), copies=len(sources))
+        ]
+    return np.sum(sums, axis=0) / len(patients)
+
+
+def ratios(treated: NDArray[np.float64], control: NDArray[np.float64]) -> dict[str, Any]:
+    """Return draws of the marginal risk ratio and odds ratio, from those of each arm's risk."""
+    if min(treated.min(), control.min()) < 0 or max(treated.max(), control.max()) > 1 + 1e-9:
+        raise ValueError("A classifier's predict_draws must return probabilities, from 0 to 1.")
+    # A risk that has rounded to 0 or 1 would make a ratio infinite.
+    p1, p0 = np.clip([treated, control], 1e-15, 1 - 1e-15)
+    return {"risk_ratio_": p1 / p0, "odds_ratio_": p1 * (1 - p0) / (p0 * (1 - p1))}
 
 
 def check_paired(treated: NDArray[np.float64], control: NDArray[np.float64]) -> None:

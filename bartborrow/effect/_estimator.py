@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator
-from sklearn.metrics import r2_score
-from sklearn.utils import RegressorTags, Tags
+from sklearn.utils import ClassifierTags, RegressorTags, Tags
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from bartborrow._core.quantiles import draws_interval
 from bartborrow._core.stored import StoredMixin
 from bartborrow._core.tables import Table, as_table, validate_table
-from bartborrow._core.validation import check_choice, check_level, check_n_jobs, check_target
-from bartborrow.bart import BARTRegressor
-from bartborrow.effect import _averages, _outcome_model
-from bartborrow.effect._arms import Arms, Seeds, TrialData
+from bartborrow._core.validation import check_choice, check_level, check_n_jobs, check_real
+from bartborrow.effect import _outcome_model
+from bartborrow.effect._arms import Arms
+from bartborrow.effect._kinds import BINARY, CONTINUOUS, SURVIVAL, Kind, kind_of
 from bartborrow.effect._layout import Data
-from bartborrow.effect._rows import EXTERNAL_ROLE, Group, Rows, check_borrowing, small_sources
-from bartborrow.effect._separation import warn_if_separated
+from bartborrow.effect._plan import Plan
+from bartborrow.effect._results import Results
+from bartborrow.effect._robust import check_drift_scale, check_prior_weight
+from bartborrow.effect._rows import EXTERNAL_ROLE, Group, Rows
 from bartborrow.effect._summary import named_posteriors, summarize
 from bartborrow.posterior import Posterior
 
@@ -36,9 +40,11 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
     Parameters
     ----------
     estimator : outcome model, default=None
-        Cloned for each arm; None is ``BARTRegressor(n_draws=1000)``. It needs ``source``, ``fit``
-        and ``predict_draws``. It sees X without the treatment column and with the source last,
-        and its column positions refer to that. Its ``source`` and ``random_state`` are set here.
+        Cloned for each arm; None is ``BARTRegressor(n_draws=1000)``. A classifier gives the effect
+        on the risk of ``classes_[1]``, and a survival model on the restricted mean time. It needs
+        ``source``, ``fit`` and ``predict_draws``. It sees X without the treatment column and with
+        the source last, and its column positions refer to that. Its ``source`` and
+        ``random_state`` are set here.
     treated_estimator : outcome model, default=None
         A different model for the treated arm. It must keep as many draws as `estimator`.
     treatment : str or int, default="treatment"
@@ -52,14 +58,20 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
         The treated arm's label: a number, string or boolean.
     control : label, default=0
         The control arm's label.
-    borrowing : {"adaptive", "none", "pooled"}, default="adaptive"
-        Under "adaptive" the control model learns how far the sources differ. "none" ignores the
-        external controls, and "pooled" takes them for the trial's own.
+    borrowing : {"adaptive", "robust", "none", "pooled"}, default="adaptive"
+        Under "adaptive" the control model learns how far the sources differ. "robust" adds a prior
+        belief that each source agrees with the trial, which the data can overturn. "none" ignores
+        the external controls, and "pooled" takes them for the trial's own.
+    prior_weight : float or dict, default=0.5
+        For "robust", the prior probability that a source agrees: one for all, or a dict by each
+        external source's label. 0 gives the "adaptive" draws.
+    drift_scale : float, default=0.1
+        For "robust", the prior SD of an agreeing source's gap, in SDs of one control's outcome.
     n_jobs : int, default=None
         If given, the outcome models' ``n_jobs``. It does not change the draws.
     random_state : int, RandomState or None, default=None
-        The source of a separate seed for each arm and for the bootstrap. If None, the outcome
-        model's own ``random_state`` takes its place.
+        The source of a separate seed for each arm, the bootstrap and resampling. If None, the
+        outcome model's own ``random_state`` takes its place.
     verbose : int, default=0
         If not 0, the outcome models' ``verbose``.
 
@@ -75,8 +87,20 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
     gap_ : dict of Posterior
         For each external source's label, the trial's control mean minus that source's, both over
         the trial's patients. Empty under "none" and "pooled", which estimate no gap.
+    agreement_ : dict of float
+        Under "robust", each external source's posterior probability of agreeing with the trial.
+    risk_ratio_, odds_ratio_ : Posterior
+        With a classifier, the marginal ratios of `treated_mean_` to `control_mean_`. They are
+        skewed, so read their intervals and medians rather than their means.
+    classes_ : ndarray of shape (2,)
+        With a classifier, the sorted labels. The second is the event.
+    horizon_ : float
+        With a survival model, the end of the restricted means. If the model sets none, it is the
+        last time to which a tenth of each trial arm is followed.
+    time_grid_ : ndarray
+        With a survival model, the ends of the intervals that both arms use.
     control_estimator_, treated_estimator_ : outcome model
-        The fitted models.
+        The fitted models. Under "robust" their own draws are not reweighted.
     n_features_in_ : int
         The number of columns of X, with the treatment and the source.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -94,6 +118,19 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
     (250,)
     """
 
+    cate_: Posterior
+    pate_: Posterior
+    treated_mean_: Posterior
+    control_mean_: Posterior
+    risk_ratio_: Posterior
+    odds_ratio_: Posterior
+    gap_: dict[Any, Posterior]
+    agreement_: dict[Any, float]
+    classes_: NDArray[Any]
+    horizon_: float
+    time_grid_: NDArray[np.float64]
+    _arms: Arms
+
     def __init__(
         self,
         estimator: Any = None,
@@ -105,6 +142,8 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
         treated: Any = 1,
         control: Any = 0,
         borrowing: str = "adaptive",
+        prior_weight: float | Mapping[Any, float] = 0.5,
+        drift_scale: float = 0.1,
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: int = 0,
@@ -117,6 +156,8 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
         self.treated = treated
         self.control = control
         self.borrowing = borrowing
+        self.prior_weight = prior_weight
+        self.drift_scale = drift_scale
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -133,90 +174,72 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
             The treatment, the source and the covariates. Every other column is a covariate, so
             leave out ids and anything measured after treatment.
         y : array-like of shape (n_rows,)
-            The continuous outcome. It must vary within each arm.
+            The outcome: numbers that vary within each arm; two labels; or a structured array
+            (event, time).
 
         Returns
         -------
         self : ExternalControlEffect
 
+        Raises
+        ------
+        ValueError
+            Under "robust", if the weights leave fewer than 100 effective draws of the effect.
+
         Warns
         -----
         UserWarning
-            Under "adaptive", if a source's gap cannot be trusted: the source is too small for a
-            leaf, one covariate separates it from the trial, or the control model never uses it.
+            If a source's gap cannot be trusted: the source is too small for a leaf, one covariate
+            separates it from the trial, its follow-up is short, or the control model never uses it.
         """
-        data, seeds = self._fit_arms(X, y)
-        models = self._arms.treated, self._arms.control
-        sources = self._arms.sources
-        rng = np.random.default_rng(seeds.bootstrap)
-        treated, control, pate, self._trial_effects = _averages.average_over_patients(
-            models,
-            data.layout,
-            data.covariates_for(*models),
-            data.rows.trial_patients,
-            sources,
-            rng,
-        )
-        n_chains = _averages.count_chains(models, len(treated))
-        self.treated_mean_ = Posterior(treated, n_chains)
-        self.control_mean_ = Posterior(control[:, 0], n_chains)
-        if not any(hasattr(model, "random_state") for model in models):
-            _averages.check_independent(self.treated_mean_, self.control_mean_)
-        self.gap_ = {
-            source: Posterior(control[:, 0] - control[:, j], n_chains)
-            for j, source in enumerate(sources.tolist()[1:], start=1)
-        }
-        self.pate_ = Posterior(pate, n_chains)
-        self.cate_ = Posterior(treated - control[:, 0], n_chains)
-        if self.gap_:
-            self._warn_of_false_gaps(data)
-        _averages.warn_unless_converged(self.cate_, stacklevel=2)
+        self._fit(X, y)
         return self
 
-    def _warn_of_false_gaps(self, data: TrialData) -> None:
-        warn_if_separated(data, stacklevel=3)
-        # Sources too small for a leaf have had a warning of their own.
-        leaf = getattr(self.control_estimator_, "min_samples_leaf", None)
-        small = [group.source for group in small_sources(self._groups, leaf)]
-        gaps = {source: gap for source, gap in self.gap_.items() if source not in small}
-        _averages.warn_if_no_gap(gaps, self.control_mean_, stacklevel=3)
+    def _fit(self, X: Any, y: Any) -> Plan:
+        plan = self._fit_arms(X, y)
+        robust = (self.prior_weight, self.drift_scale) if self.borrowing == "robust" else None
+        results = Results.of(plan, self._arms, robust)
+        self._arms, self._resampling = results.arms, results.resampling
+        self._trial_effects = results.patient_effects
+        vars(self).update(results.attributes)
+        results.warn_of_doubts(plan, stacklevel=3)
+        return plan
 
-    def _fit_arms(self, X: Any, y: Any) -> tuple[TrialData, Seeds]:
+    def _fit_arms(self, X: Any, y: Any) -> Plan:
         # A fit that fails must not leave the last one's results to be read as its own.
         for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
             delattr(self, name)
-        treated, control = self._check_parameters()
-        data = TrialData.read(X, y, self)
-        validate_table(self, data.table, reset=True)
-        self._groups = data.rows.groups(self.borrowing)
-        check_borrowing(self._groups, self.borrowing, getattr(control, "min_samples_leaf", None))
-        data.require_spread(self.borrowing)
-        data.rows.warn_left_out(stacklevel=3)
+        plan = Plan.of(self, X, y)
+        validate_table(self, plan.data.table, reset=True)
+        self._groups, self._arms = plan.groups, plan.arms()
+        self.treated_estimator_, self.control_estimator_ = plan.treated, plan.control
+        vars(self).update({f"{name}_": value for name, value in plan.shared.items()})
+        return plan
 
-        seeds = Seeds.derive(self._root_random_state())
-        settings: dict[str, Any] = {"source": data.layout.model_source}
-        if self.n_jobs is not None:
-            settings["n_jobs"] = self.n_jobs
-        if self.verbose:
-            settings["verbose"] = self.verbose
-        treated = _outcome_model.configured_clone(treated, seeds.treated, **settings)
-        control = _outcome_model.configured_clone(control, seeds.control, **settings)
-        self._arms = Arms.fit(treated, control, data, self.borrowing)
-        self.treated_estimator_, self.control_estimator_ = treated, control
-        return data, seeds
+    def _kind(self) -> Kind:
+        return kind_of(getattr(self, "control_estimator_", self._outcome_models()[1]))
 
     def _outcome_models(self) -> tuple[Any, Any]:
-        control = BARTRegressor(n_draws=1000) if self.estimator is None else self.estimator
+        control = CONTINUOUS.model("BART") if self.estimator is None else self.estimator
         return control if self.treated_estimator is None else self.treated_estimator, control
 
     def _check_parameters(self) -> tuple[Any, Any]:
         check_choice(self.borrowing, "borrowing", EXTERNAL_ROLE)
+        check_prior_weight(self.prior_weight)
+        check_drift_scale(self.drift_scale)
         check_n_jobs(self.n_jobs)
         _outcome_model.check_verbose(self.verbose)
         treated, control = self._outcome_models()
         _outcome_model.check_outcome_model(control, "estimator")
         if treated is not control:
             _outcome_model.check_outcome_model(treated, "treated_estimator")
+        if kind_of(treated) is not kind_of(control):
+            raise ValueError(
+                f"treated_estimator is for a {kind_of(treated).name} outcome, but estimator is for "
+                f"a {kind_of(control).name} one."
+            )
+        if self.borrowing == "robust":
+            _outcome_model.require_member(control, "outcome_sd", "Robust borrowing")
         return treated, control
 
     def _root_random_state(self) -> Any:
@@ -275,8 +298,72 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
         blocks = self._arms.effect_blocks(covariates)
         return np.concatenate([draws_interval(draws.T, level) for draws in blocks])
 
-    def predict(self, X: Any) -> NDArray[np.float64]:
-        """Return each row's expected outcome under its own arm and source.
+    @available_if(lambda self: self._kind() is SURVIVAL)
+    def survival_curves(
+        self, X: Any, times: ArrayLike
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Return draws of each arm's survival curve, averaged over the trial's patients.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            The columns seen in :meth:`fit`, which keeps no patient's row. Only the trial's
+            patients count, of both arms.
+        times : array-like of shape (n_times,)
+            From 0 to ``horizon_``.
+
+        Returns
+        -------
+        treated, control : ndarray of shape (n_chains * n_draws, n_times)
+            In the order of ``cate_.draws``.
+        """
+        check_is_fitted(self)
+        return self._arms.survival_curves(*self._read(X), times)
+
+    @available_if(lambda self: self._kind() is SURVIVAL)
+    def survival_difference(self, X: Any, time: float) -> Posterior:
+        """Return the effect on the probability of being event-free at a time.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            As in :meth:`survival_curves`.
+        time : float
+            From 0 to ``horizon_``.
+
+        Returns
+        -------
+        difference : Posterior
+            Treated minus control, averaged over the trial's patients.
+        """
+        check_is_fitted(self)
+        # A resampled posterior is diagnosed from the original chains.
+        arms = replace(self._arms, treated=self.treated_estimator_, control=self.control_estimator_)
+        treated, control = arms.survival_curves(*self._read(X), [check_real(time, "time")])
+        difference = Posterior((treated - control)[:, 0], self.cate_.n_chains)
+        return difference._resampled(*self._resampling) if self._resampling else difference
+
+    @available_if(lambda self: self._kind() is BINARY)
+    def predict_proba(self, X: Any) -> NDArray[np.float64]:
+        """Return each row's class probabilities under its own arm and source.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            The columns seen in :meth:`fit`.
+
+        Returns
+        -------
+        probabilities : ndarray of shape (n_rows, 2)
+            In the order of ``classes_``.
+        """
+        check_is_fitted(self)
+        table, rows = self._read(X)
+        risk = self._expected(table, rows, np.arange(len(table)))
+        return np.column_stack([1 - risk, risk])
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        """Return each row's expected outcome, or likelier class, under its own arm and source.
 
         A treated patient is predicted as a trial patient; so is everyone under "none" and "pooled".
 
@@ -294,7 +381,7 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
         return self._predict(table, rows, np.arange(len(table)))
 
     def score(self, X: Any, y: ArrayLike) -> float:
-        """Return R² on the trial's rows only, so that a search is not won on external patients.
+        """Score the trial's rows only, so that a search is not won on external patients.
 
         Parameters
         ----------
@@ -306,10 +393,11 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
         Returns
         -------
         score : float
+            R², accuracy or concordance, by the kind of outcome.
         """
         check_is_fitted(self)
         table, rows, at, outcome = self._read_scored(X, y, minimum=2)
-        return float(r2_score(outcome, self._predict(table, rows, at)))
+        return self._kind().score(outcome, self._predict(table, rows, at))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the estimates, and account for every row of the data.
@@ -323,12 +411,15 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
         -------
         summary : DataFrame
             The mean, sd, lower, upper, rhat, ess and mcse of "cate", "pate", "treated_mean",
-            "control_mean" and each "gap[source]". The column "patients" adds up to the rows of X:
-            it counts the trial's arms beside their means and each source beside its gap. Patients
-            who were pooled, not borrowed or left out get rows that hold only their count.
+            "control_mean", any "risk_ratio" and "odds_ratio", and each "gap[source]". The column
+            "patients" adds up to the rows of X: it counts the trial's arms beside their means and
+            each source beside its gap. Patients who were pooled, not borrowed or left out get rows
+            that hold only their count. Under "robust", "agreement" stands beside each gap.
         """
         check_is_fitted(self)
-        return summarize(named_posteriors(self), self._groups, level)
+        return summarize(
+            named_posteriors(self), self._groups, getattr(self, "agreement_", {}), level
+        )
 
     def patient_counts(self) -> pd.DataFrame:
         """Count the rows seen in :meth:`fit` by source and arm.
@@ -349,7 +440,8 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
         -------
         groups : dict
             ``{"posterior": {name: draws}}``, with the names of :meth:`summary` and draws of shape
-            (n_chains, n_draws). Before ArviZ 1.0, unpack it: ``arviz.from_dict(**groups)``.
+            (n_chains, n_draws). Before ArviZ 1.0, unpack it: ``arviz.from_dict(**groups)``. Under
+            "robust" draws repeat, so take the diagnostics from :meth:`summary`.
         """
         check_is_fitted(self)
         posteriors = named_posteriors(self).items()
@@ -365,9 +457,9 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
 
     def _read_scored(
         self, X: Any, y: Any, minimum: int
-    ) -> tuple[Table, Rows, NDArray[np.intp], NDArray[np.float64]]:
+    ) -> tuple[Table, Rows, NDArray[np.intp], NDArray[Any]]:
         table, rows = self._read(X)
-        outcome = check_target(y, len(table))
+        outcome = self._kind().read(y, len(table))
         at = rows.trial_patients
         if len(at) < minimum:
             raise ValueError(
@@ -377,7 +469,11 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
         rows.warn_left_out(stacklevel=3)
         return table, rows, at, outcome[at]
 
-    def _predict(self, table: Table, rows: Rows, at: NDArray[np.intp]) -> NDArray[np.float64]:
+    def _predict(self, table: Table, rows: Rows, at: NDArray[np.intp]) -> NDArray[Any]:
+        expected = self._expected(table, rows, at)
+        return self.classes_[(expected > 0.5).astype(int)] if self._kind() is BINARY else expected
+
+    def _expected(self, table: Table, rows: Rows, at: NDArray[np.intp]) -> NDArray[np.float64]:
         outcome = np.empty(len(at))
         for model, mask, inputs in self._arms.route(table, rows, at):
             outcome[mask] = _outcome_model.expected_outcome(model, inputs)
@@ -404,10 +500,14 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         inner = [_outcome_model.model_tags(model) for model in self._outcome_models()]
-        tags.estimator_type = "regressor"
         tags.target_tags.required = True
         tags.input_tags.allow_nan = all(t is not None and t.input_tags.allow_nan for t in inner)
-        tags.regressor_tags = RegressorTags(
-            poor_score=any(t and t.regressor_tags and t.regressor_tags.poor_score for t in inner)
-        )
+        own = [t.regressor_tags or t.classifier_tags for t in inner if t is not None]
+        poor_score = any(t is not None and t.poor_score for t in own)
+        if (kind := self._kind()) is CONTINUOUS:
+            tags.estimator_type = "regressor"
+            tags.regressor_tags = RegressorTags(poor_score=poor_score)
+        elif kind is BINARY:
+            tags.estimator_type = "classifier"
+            tags.classifier_tags = ClassifierTags(poor_score=poor_score, multi_class=False)
         return tags

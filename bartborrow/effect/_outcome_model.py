@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,36 @@ from scipy.special import logsumexp
 from sklearn.base import clone
 from sklearn.utils import Tags, get_tags
 
+from bartborrow._core.stored import record
 from bartborrow._core.validation import check_integer, draw_entropy
 from bartborrow.effect._layout import Data, Layout, take_rows
 
 #: The most values asked of an outcome model in one call (32 MB of draws).
 BLOCK_VALUES = 2**22
+
+
+@record
+@dataclass(frozen=True)
+class Resampled:
+    """A fitted outcome model seen through a resampling of its draws.
+
+    It has no ``predict``, so that means are taken over the resampled draws.
+    """
+
+    model: Any
+    index: NDArray[np.intp]
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("n_chains", "n_draws"):
+            return getattr(self.model, name)
+        if not name.endswith("_draws"):
+            raise AttributeError(name)
+        method = getattr(self.model, name)
+        return lambda *arguments: np.asarray(method(*arguments))[self.index]
+
+
+def _name(model: Any) -> str:
+    return type(model.model if isinstance(model, Resampled) else model).__name__
 
 
 def model_tags(model: Any) -> Tags | None:
@@ -26,17 +52,19 @@ def model_tags(model: Any) -> Tags | None:
     return get_tags(model)
 
 
+def is_classifier(model: Any) -> bool:
+    """Whether a model's outcome is a class."""
+    if hasattr(model, "classes") or hasattr(model, "classes_"):
+        return True
+    tags = model_tags(model)
+    return tags is not None and tags.estimator_type == "classifier"
+
+
 def check_outcome_model(model: Any, parameter: str) -> None:
     """Refuse an estimator that cannot serve as an arm's outcome model."""
     if isinstance(model, type):
         raise TypeError(f"{parameter} must be an instance: write {model.__name__}().")
     name = type(model).__name__
-    tags = model_tags(model)
-    if tags is not None and tags.estimator_type == "classifier":
-        raise ValueError(
-            f"{parameter} is a classifier ({name}), but only continuous outcomes are supported. "
-            "Pass a regressor."
-        )
     missing = [
         member for member in ("source", "fit", "predict_draws") if not hasattr(model, member)
     ]
@@ -51,7 +79,7 @@ def require_member(model: Any, member: str, feature: str) -> None:
     """Refuse a model that lacks an optional member of the protocol."""
     if not hasattr(model, member):
         raise TypeError(
-            f"{feature} needs the outcome model's {member}, which {type(model).__name__} lacks."
+            f"{feature} needs the outcome model's {member}, which {_name(model)} lacks."
         )
 
 
@@ -102,7 +130,7 @@ def failing_as(context: str, layout: Layout) -> Iterator[None]:
 def checked_draws(model: Any, member: str, X: Data, *arguments: Any) -> NDArray[np.float64]:
     """Call a method that returns draws, and check their shape and that they are finite."""
     draws = np.asarray(getattr(model, member)(X, *arguments), dtype=np.float64)
-    name = f"{type(model).__name__}.{member}"
+    name = f"{_name(model)}.{member}"
     if draws.ndim != 2 or draws.shape[1] != len(X) or len(draws) == 0:
         raise ValueError(
             f"{name} must return shape (n_draws, {len(X)}) for {len(X)} rows; got {draws.shape}."
@@ -122,7 +150,9 @@ def row_blocks(model: Any, n_rows: int, copies: int = 1) -> Iterator[NDArray[np.
 
 def expected_outcome(model: Any, X: Data) -> NDArray[np.float64]:
     """Return the posterior mean of each row's expected outcome."""
-    if hasattr(model, "predict"):
+    if hasattr(model, "predict_proba"):
+        return np.asarray(model.predict_proba(X), dtype=np.float64)[:, 1]
+    if hasattr(model, "predict") and not is_classifier(model):
         outcome = np.asarray(model.predict(X), dtype=np.float64)
         if outcome.shape != (len(X),) or not np.isfinite(outcome).all():
             raise ValueError(

@@ -23,7 +23,7 @@ NOT_BORROWED = "not borrowed"
 LEFT_OUT = "left out"
 
 #: The role of external controls under each way of borrowing.
-EXTERNAL_ROLE = {"none": NOT_BORROWED, "adaptive": BORROWED, "pooled": POOLED}
+EXTERNAL_ROLE = {"none": NOT_BORROWED, "adaptive": BORROWED, "robust": BORROWED, "pooled": POOLED}
 
 
 def label_text(label: Any) -> str:
@@ -224,5 +224,5 @@ def check_borrowing(groups: list[Group], borrowing: str, min_samples_leaf: int |
             f"controls, so it is pooled with the others and its gap understates any conflict: "
             f"source {', source '.join(small)}. Merge or drop it, or lower min_samples_leaf.",
             UserWarning,
-            stacklevel=4,
+            stacklevel=6,
         )

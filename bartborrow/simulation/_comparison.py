@@ -56,7 +56,7 @@ class Comparison:
 
 
 def _effects(model: Any, X: Any, rows: np.ndarray) -> Any:
-    if type(model) is ExternalControlEffect and hasattr(model, "_trial_effects"):
+    if type(model) is ExternalControlEffect and model._trial_effects is not None:
         return model._trial_effects  # predicting them again would add a sixth to a replicate
     return model.effect(X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows])
 

@@ -1,0 +1,158 @@
+"""Robust borrowing: a factor in the prior of each gap, applied as weights on the paper's draws.
+
+For each source the model's prior is multiplied by ``w N(gap; 0, (t u)^2) + (1 - w) N(0; 0, u^2)``.
+The first term says that the source agrees with the trial. The second is flat, at the height of a
+unit-information prior; a normal term there would bias the estimate more as the conflict grew.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bartborrow._core import convergence
+from bartborrow._core.columns import brief_list
+from bartborrow._core.validation import check_real
+
+Floats = NDArray[np.float64]
+
+#: With fewer effective draws than this, a weighted posterior is no answer.
+FEWEST_EFFECTIVE_DRAWS = 100
+
+
+def check_prior_weight(prior_weight: Any) -> float | dict[Any, float]:
+    """Return one weight, or a weight for each source's label."""
+    if isinstance(prior_weight, Mapping | pd.Series):
+        return {
+            source: check_real(weight, f"prior_weight[{source!r}]", 0, 1, closed="both")
+            for source, weight in prior_weight.items()
+        }
+    if np.ndim(prior_weight):
+        raise ValueError(
+            "prior_weight must be one number from 0 to 1, or a dict that gives one to each "
+            f"external source's label; got {prior_weight!r}."
+        )
+    return check_real(prior_weight, "prior_weight", 0, 1, closed="both")
+
+
+def check_drift_scale(drift_scale: Any) -> float:
+    """Return the SD of an agreeing source's gap, in outcome SDs."""
+    return check_real(drift_scale, "drift_scale", 1e-100, 1e100, closed="both")
+
+
+def weight_of_each(prior_weight: Any, sources: Sequence[Any]) -> Floats:
+    """Return each source's prior weight. A dict may name more, as when a fold lacks a source."""
+    weight = check_prior_weight(prior_weight)
+    if not isinstance(weight, dict):
+        return np.full(len(sources), weight)
+    if missing := [source for source in sources if source not in weight]:
+        raise ValueError(
+            f"prior_weight has no weight for source {brief_list(missing)}; it names "
+            f"{brief_list(list(weight)) or 'none'}. Give each external source a weight."
+        )
+    return np.array([weight[source] for source in sources], dtype=np.float64)
+
+
+@dataclass(frozen=True)
+class ControlDraws:
+    """A control model's unweighted posterior, reduced to what the robust prior needs.
+
+    Attributes
+    ----------
+    mean : ndarray of shape (n_draws,)
+        The control mean over the trial's patients.
+    gaps : ndarray of shape (n_draws, n_sources)
+        That mean minus each external source's. No columns under "none" and "pooled".
+    sources : list
+        Their labels.
+    unit : float or None
+        The SD of one trial control's outcome given the covariates, if it was asked for.
+    """
+
+    mean: Floats
+    gaps: Floats
+    sources: list[Any]
+    unit: float | None
+    n_chains: int
+
+    @classmethod
+    def of(
+        cls, means: Floats, sources: NDArray[Any], unit: float | None, n_chains: int
+    ) -> ControlDraws:
+        """Take each source's mean over the trial's patients, the trial's first."""
+        return cls(means[:, 0], means[:, :1] - means[:, 1:], sources.tolist()[1:], unit, n_chains)
+
+    def weigh(self, prior_weight: Any, drift_scale: float) -> Weighting:
+        """Weight the draws so that they follow the robust posterior."""
+        w, t = weight_of_each(prior_weight, self.sources), check_drift_scale(drift_scale)
+        assert self.unit is not None
+        z = np.clip(self.gaps / self.unit / t, -1e100, 1e100)
+        with np.errstate(divide="ignore"):
+            agrees = np.log(w) - np.log(t) - 0.5 * z * z
+            factors = np.logaddexp(agrees, np.log1p(-w))
+        log_weights = factors.sum(axis=1)
+        weights = np.exp(log_weights - log_weights.max())
+        weights /= weights.sum()
+        agreement = np.minimum(np.einsum("i,ij->j", weights, np.exp(agrees - factors)), 1.0)
+        by_source = dict(zip(self.sources, agreement.tolist(), strict=True))
+        return Weighting(weights, by_source, self.n_chains)
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """Weights that sum to 1, and each source's posterior probability of agreeing with the trial."""
+
+    weights: Floats
+    agreement: dict[Any, float]
+    n_chains: int
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether the posterior is the paper's, as it is at a prior weight of 0."""
+        return not np.ptp(self.weights)
+
+    def effective_draws(self, draws: Floats) -> float:
+        """Return how many independent draws of equal weight these are worth."""
+        if len(draws) < convergence.MIN_DRAWS * self.n_chains:
+            return 0.0
+        chains, weights = (a.reshape(self.n_chains, -1) for a in (draws, self.weights))
+        return convergence.weighted_bulk_ess(chains, weights)
+
+    def supports(self, effect: Floats) -> bool:
+        """Whether the weights leave enough of the effect's draws for an answer."""
+        return self.is_uniform or self.effective_draws(effect) >= FEWEST_EFFECTIVE_DRAWS
+
+    def require_support(self, effect: Floats) -> None:
+        """Refuse weights that leave too few effective draws."""
+        if self.supports(effect):
+            return
+        if np.sum(self.weights**2) * len(effect) > 20:
+            advice = (
+                "The weights have collapsed onto a few draws, as they do when the data conflict "
+                "with a prior weight near 1, or with a tiny drift_scale or many sources. Lower "
+                "prior_weight, raise drift_scale, or raise the outcome model's n_draws a long "
+                "way; to assume that the sources agree, use borrowing='pooled'."
+            )
+        else:
+            advice = "Raise the outcome model's n_draws."
+        raise ValueError(
+            f"Robust borrowing leaves {self.effective_draws(effect):.0f} effective draws of "
+            f"{len(effect)}, and an honest interval needs {FEWEST_EFFECTIVE_DRAWS}. {advice}"
+        )
+
+    def resample(self, effect: Floats, rng: np.random.Generator) -> NDArray[np.intp]:
+        """Return the sorted positions of as many draws of equal weight.
+
+        Resampling is systematic, in the order of the effect, so none of the effect's probabilities
+        moves by more than one draw.
+        """
+        n = len(effect)
+        order = np.argsort(effect, kind="stable")
+        ends = np.cumsum(self.weights[order])
+        points = (np.arange(n) + rng.random()) * (ends[-1] / n)
+        return np.sort(order[np.searchsorted(ends, points).clip(max=n - 1)])
