@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -52,8 +53,24 @@ def make_axes(
 
 
 def plain(label: Any) -> str:
-    """Escape a label, since matplotlib reads text between two dollar signs as mathematics."""
-    return str(label).replace("$", r"\$")
+    """Escape text from data, since matplotlib reads it as mathematics between two dollar signs.
+
+    Every title, axis label and tick label that holds such text needs it. `legend` applies it.
+    """
+    from matplotlib import rcParams
+
+    return str(label).replace("$", r"\$") if rcParams["text.parse_math"] else str(label)
+
+
+def legend(ax: Any, entries: Iterable[tuple[Any, Any]], **options: Any) -> Any:
+    """Draw a legend of (artist, label) pairs, with each label as plain text."""
+    handles, labels = zip(*entries, strict=True)
+    options = {"fontsize": "small", "title_fontsize": "small", **options}
+    # Matplotlib drops a label that starts with an underscore, so the labels go in afterwards.
+    box = ax.legend(handles, ["label"] * len(labels), **options)
+    for text, label in zip(box.get_texts(), labels, strict=True):
+        text.set_text(plain(label))
+    return box
 
 
 def percent(level: float) -> str:
