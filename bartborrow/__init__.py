@@ -1,6 +1,6 @@
 """Fast BART for scikit-learn, and borrowing of external controls in clinical trials."""
 
-from bartborrow.bart import BARTClassifier, BARTRegressor
+from bartborrow.bart import BARTClassifier, BARTRegressor, BARTSurvival
 from bartborrow.effect import ExternalControlEffect
 from bartborrow.hierarchical import HLMRegressor, NNHMRegressor
 from bartborrow.posterior import Posterior
@@ -10,6 +10,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BARTClassifier",
     "BARTRegressor",
+    "BARTSurvival",
     "ExternalControlEffect",
     "HLMRegressor",
     "NNHMRegressor",

@@ -2,5 +2,6 @@
 
 from bartborrow.bart._classifier import BARTClassifier
 from bartborrow.bart._regressor import BARTRegressor
+from bartborrow.bart._survival import BARTSurvival
 
-__all__ = ["BARTClassifier", "BARTRegressor"]
+__all__ = ["BARTClassifier", "BARTRegressor", "BARTSurvival"]

@@ -1,0 +1,156 @@
+"""BART for right-censored times. Pickles name this module: the class must stay here."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from bartborrow._core.columns import ColumnEncoder
+from bartborrow._core.hazard import HazardModel
+from bartborrow._core.outcome import Floats
+from bartborrow._core.tables import Table
+from bartborrow.bart._classifier import BARTClassifier
+from bartborrow.bart._docs import with_shared_docs
+from bartborrow.bart._weights import check_split_weights
+
+# The interval has at least this share of the splits that are not on the source.
+_INTERVAL_SHARE = 1 / 3
+
+
+@with_shared_docs
+class BARTSurvival(HazardModel):
+    """BART for right-censored times, with no assumption of proportional hazards.
+
+    Time is cut into intervals, and probit BART models the chance of an event in each, given
+    survival to its start, from the covariates and the interval. The expected outcome, which
+    `predict` and `predict_draws` give, is the restricted mean survival time up to `horizon`.
+
+    Parameters
+    ----------
+    n_trees : int, default=50
+        The number of trees in the sum.
+    horizon : float or None, default=None
+        The time up to which survival is modelled and its mean is restricted. It must not be beyond
+        the longest time in y. None is the last end in `time_grid`, or without ends the time to
+        which a tenth of the patients are followed.
+    time_grid : int, array-like or None, default=None
+        The times at which the intervals end, or the most intervals to make, each with about the
+        same hazard. None is the square root of the number of events, from 4 to 20.
+    k : float, default=2.0
+        Shrinks the leaves: the sum of trees has a prior SD of 3 / k on the probit scale.
+    split_base, split_power : float, default=0.95 and 2.0
+        A node at depth d splits with prior probability ``split_base / (1 + d) ** split_power``.
+    {rest}
+
+    Attributes
+    ----------
+    horizon_ : float
+        The horizon used.
+    time_grid_ : ndarray of shape (n_intervals,)
+        The intervals' ends, the last of which is the horizon.
+    {attributes}
+
+    Notes
+    -----
+    The training rows that `min_samples_leaf` counts are patient-intervals, so a leaf may hold fewer
+    patients than that. The interval gets at least a third of the prior's splits that are not on the
+    source, however many covariates there are.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from bartborrow import BARTSurvival
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(150, 2))
+    >>> time, dropout = rng.exponential(np.exp(X[:, 0])), rng.uniform(0, 6, 150)
+    >>> y = np.rec.fromarrays([time <= dropout, np.minimum(time, dropout)], names="event,time")
+    >>> model = BARTSurvival(horizon=2.0, random_state=0).fit(X, y)
+    >>> model.score(X, y) > 0.7
+    True
+    >>> model.survival_interval(X[:3], [0.5, 1.0]).shape
+    (3, 2, 2)
+    """
+
+    _classifier: BARTClassifier
+
+    def __init__(
+        self,
+        n_trees: int = 50,
+        *,
+        horizon: float | None = None,
+        time_grid: Any = None,
+        k: float = 2.0,
+        split_base: float = 0.95,
+        split_power: float = 2.0,
+        min_samples_leaf: int = 5,
+        n_cuts: int = 100,
+        categorical_features: Any = "from_dtype",
+        split_weights: Any = None,
+        sparse: bool = False,
+        source: str | int | None = None,
+        source_split_weight: float | str = "auto",
+        source_terms: str | None = None,
+        source_scale: float = 1.0,
+        n_chains: int = 4,
+        n_burn: int = 250,
+        n_draws: int = 250,
+        thin: int = 1,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_trees = n_trees
+        self.horizon = horizon
+        self.time_grid = time_grid
+        self.k = k
+        self.split_base = split_base
+        self.split_power = split_power
+        self.min_samples_leaf = min_samples_leaf
+        self.n_cuts = n_cuts
+        self.categorical_features = categorical_features
+        self.split_weights = split_weights
+        self.sparse = sparse
+        self.source = source
+        self.source_split_weight = source_split_weight
+        self.source_terms = source_terms
+        self.source_scale = source_scale
+        self.n_chains = n_chains
+        self.n_burn = n_burn
+        self.n_draws = n_draws
+        self.thin = thin
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _fit_encoder(self, table: Table) -> ColumnEncoder:
+        return ColumnEncoder.fit(
+            table, source=self.source, categorical_features=self.categorical_features
+        )
+
+    def _make_classifier(
+        self, table: Table, encoder: ColumnEncoder, settings: dict[str, Any]
+    ) -> BARTClassifier:
+        given = check_split_weights(self.split_weights, table, encoder)
+        covariates, weights = given[:-1], np.full(table.shape[1] + 1, given[-1])
+        weights[encoder.covariate_positions] = covariates
+        share = max(_INTERVAL_SHARE / (1 - _INTERVAL_SHARE), 1 / max(np.sum(covariates > 0), 1))
+        weights[-1] = share * covariates.sum() or given[-1]
+        settings["split_weights"] = weights
+        if self.__sklearn_is_fitted__():
+            return self._classifier.set_params(**settings)
+        return BARTClassifier(**settings)
+
+    @property
+    def feature_importances_(self) -> Floats:
+        """Each column's share of the splits that are not on the interval."""
+        check_is_fitted(self)
+        shares = self._classifier.feature_importances_[:-1]
+        return shares / (shares.sum() or 1.0)
