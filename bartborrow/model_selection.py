@@ -198,8 +198,9 @@ def compare(
         The outcome.
     estimators : dict of outcome models, default=None
         The models by name, each used for both arms. None is "BART", "HLM" and "NNHM" for the kind
-        of outcome that `model` takes, with 1,000 draws a chain; if `model` has its own outcome models, they replace the one of their class,
-        or else are added. HLM refuses missing covariates, so with those name the other models.
+        of outcome that `model` takes, with 1,000 draws a chain; if `model` has its own outcome
+        models, they replace the one of their class, or else are added. HLM refuses missing
+        covariates, so with those name the other models.
     borrowing : sequence of str, default=("adaptive", "none")
         The ways of borrowing to try with each.
     cv : int, splitter or iterable of splits, default=5

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,6 +46,8 @@ class Plan:
     seeds: Seeds
     treated: Any
     control: Any
+    # Before Python 3.12, a cached_property would hold one lock over the fits of all threads.
+    _fitted: set[str] = field(default_factory=set, init=False)
 
     @classmethod
     def of(cls, analysis: Any, X: Any, y: Any) -> Plan:
@@ -70,28 +72,31 @@ class Plan:
         control = _outcome_model.configured_clone(models[1], seeds.control, **settings)
         return cls(data, borrowing, groups, shared, seeds, treated, control)
 
-    @cached_property
+    @property
     def sources(self) -> NDArray[Any]:
         """The labels of the sources that the control model tells apart, the trial first."""
         return self.data.sources(self.borrowing)
 
-    @cached_property
+    @property
     def fitted_treated(self) -> Any:
         """The treated arm's model, fitted on first use."""
-        with _outcome_model.failing_as(
-            "The treated arm's model cannot be fitted", self.data.layout
-        ):
-            self.treated.fit(*self.data.treated_arm(self.treated))
-        return self.treated
+        return self._fit("treated", self.treated, lambda: self.data.treated_arm(self.treated))
 
-    @cached_property
+    @property
     def fitted_control(self) -> Any:
         """The control arm's model, fitted on first use."""
-        with _outcome_model.failing_as(
-            "The control arm's model cannot be fitted", self.data.layout
-        ):
-            self.control.fit(*self.data.control_arm(self.borrowing, self.control))
-        return self.control
+        return self._fit(
+            "control", self.control, lambda: self.data.control_arm(self.borrowing, self.control)
+        )
+
+    def _fit(self, arm: str, model: Any, rows: Callable[[], tuple[Any, Any]]) -> Any:
+        if arm not in self._fitted:
+            with _outcome_model.failing_as(
+                f"The {arm} arm's model cannot be fitted", self.data.layout
+            ):
+                model.fit(*rows())
+            self._fitted.add(arm)
+        return model
 
     def arms(self) -> Arms:
         """Fit both arms."""

@@ -282,7 +282,7 @@ def test_bad_data_are_refused_with_the_cause(fit, trial, change, message):
         ({"treatment": 4}, ValueError, "treatment gives position 4"),
         ({"n_jobs": 0}, ValueError, "n_jobs"),
         ({"verbose": "yes"}, ValueError, "verbose"),
-        ({"estimator": LogisticRegression()}, ValueError, "classifier.*continuous outcomes"),
+        ({"estimator": LogisticRegression()}, TypeError, "lacks source and predict_draws"),
         ({"treated_estimator": LinearRegression()}, TypeError, "lacks source and predict_draws"),
         ({"estimator": LinearRegression}, TypeError, "must be an instance"),
     ],

@@ -1,0 +1,1 @@
+"""Simulations of what borrowing gains, and what it risks."""
