@@ -20,6 +20,7 @@ EXTENSIONS: dict[str, list[str]] = {
     "bartborrow.bart._kernels.sampler": [],
     "bartborrow.bart._kernels.predictor": [],
     "bartborrow.hierarchical._gibbs": [],
+    "bartborrow.hierarchical._probit": [],
     "bartborrow.hierarchical._rows": [],
 }
 

@@ -1,5 +1,6 @@
 """The hierarchical baselines: a linear model and a normal-normal model of the sources."""
 
+from bartborrow.hierarchical._classifiers import HLMClassifier, NNHMClassifier
 from bartborrow.hierarchical._regressors import HLMRegressor, NNHMRegressor
 
-__all__ = ["HLMRegressor", "NNHMRegressor"]
+__all__ = ["HLMClassifier", "HLMRegressor", "NNHMClassifier", "NNHMRegressor"]

@@ -1,6 +1,7 @@
 """The design matrix: an intercept, the numeric covariates, and dummies for the categories."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,7 @@ from bartborrow._core.stored import record
 from bartborrow._core.validation import LARGEST_VALUE
 
 Floats = NDArray[np.float64]
+Scaling = Literal["none", "sd", "contrast"]
 
 # The sampler multiplies squares of covariates by variances, and those must stay finite.
 LARGEST_ENTRY = 1e40
@@ -38,8 +40,13 @@ class Design:
     scales: Floats
 
     @classmethod
-    def fit(cls, encoder: ColumnEncoder, covariates: Floats, *, standardize: bool) -> "Design":
-        """Choose terms for the encoded training covariates. Constant ones get none."""
+    def fit(cls, encoder: ColumnEncoder, covariates: Floats, scaling: Scaling) -> "Design":
+        """Choose terms for the encoded training covariates. Constant ones get none.
+
+        "sd" centres each term and divides it by its SD. "contrast" divides by the range if the term
+        has two values, else by two SDs: a rare level's dummy would otherwise get a vague prior.
+        """
+        contrast, standardize = scaling == "contrast", scaling != "none"
         terms: list[tuple[int, int, float, float]] = []
         for j, values in enumerate(covariates.T):
             name, categories = encoder.covariate_names[j], encoder.categories[j]
@@ -47,7 +54,7 @@ class Design:
                 _refuse_beyond(values, LARGEST_VALUE, name)
                 centre, sd = centre_and_sd(values)
                 if sd > 0:
-                    terms.append((j, _NUMERIC, centre, sd))
+                    terms.append((j, _NUMERIC, centre, _contrast(values, sd) if contrast else sd))
                 continue
             if len(categories) > max(20, len(values) / 2):
                 raise ValueError(
@@ -55,7 +62,8 @@ class Design:
                     "If it is an identifier, drop it; if it holds numbers, convert it."
                 )
             shares = np.bincount(values.astype(np.intp)) / len(values)
-            terms += [(j, k, p, np.sqrt(p * (1 - p))) for k, p in enumerate(shares) if k > 0]
+            scales = np.ones(len(shares)) if contrast else np.sqrt(shares * (1 - shares))
+            terms += [(j, k, shares[k], scales[k]) for k in range(1, len(shares))]
         return cls(
             names=[encoder.covariate_names[term[0]] for term in terms],
             covariates=np.array([term[0] for term in terms], dtype=np.intp),
@@ -92,6 +100,11 @@ def centre_and_sd(values: Floats) -> tuple[float, float]:
         return low, 0.0
     unit = (values - low) / spread
     return low + spread * float(unit.mean()), spread * float(unit.std())
+
+
+def _contrast(values: Floats, sd: float) -> float:
+    low, high = float(values.min()), float(values.max())
+    return high - low if ((values == low) | (values == high)).all() else 2 * sd
 
 
 def refuse_missing(encoder: ColumnEncoder, encoded: Encoded) -> None:

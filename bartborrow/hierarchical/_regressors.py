@@ -1,40 +1,35 @@
 """HLM and NNHM for a continuous outcome. Pickles name this module: the classes must stay here."""
 
 import warnings
-from abc import abstractmethod
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils import Tags
 
-from bartborrow._core.chains import run_chains
-from bartborrow._core.columns import ColumnEncoder, Encoded
-from bartborrow._core.memory import require_memory
+from bartborrow._core.columns import Encoded
 from bartborrow._core.outcome import OutcomeRegressor
-from bartborrow._core.tables import Table, validate_table
-from bartborrow._core.validation import (
-    chain_seeds,
-    check_flag,
-    check_protocol_parameters,
-    check_real,
-    check_target,
-    draw_entropy,
-)
-from bartborrow.hierarchical._design import LARGEST_ENTRY, Design, centre_and_sd, refuse_missing
-from bartborrow.hierarchical._rows import linear_predictor
-from bartborrow.hierarchical._sampling import prior_coefs, run_chain, summarise_sources
+from bartborrow._core.validation import check_choice, check_flag, check_target
+from bartborrow.hierarchical._base import HierarchicalModel
+from bartborrow.hierarchical._design import LARGEST_ENTRY, centre_and_sd
+from bartborrow.hierarchical._docs import with_shared_docs
+from bartborrow.hierarchical._gibbs import GibbsSampler
+from bartborrow.hierarchical._sampling import summarise_sources, sweep_work
 
 __all__ = ["HLMRegressor", "NNHMRegressor"]
 
 Floats = NDArray[np.float64]
 Model = TypeVar("Model", bound="_HierarchicalRegressor")
 
+# With fewer residuals than this, a source's own error variance has no posterior mean to speak of.
+_MIN_RESIDUALS = 3
 
-class _HierarchicalRegressor(OutcomeRegressor):
-    """All that HLM and NNHM share, which is all but the covariates that they use."""
 
-    _uses_covariates = True
+class _HierarchicalRegressor(HierarchicalModel, OutcomeRegressor):
+    """The hierarchical model with normal errors."""
+
+    _max_coef_scale = 1e20
+    _max_tau2 = 1e150  # most of IG(1e-4, 1e-4) lies beyond the largest float
 
     def __init__(
         self,
@@ -42,6 +37,7 @@ class _HierarchicalRegressor(OutcomeRegressor):
         standardize: bool = True,
         coef_scale: float = 10.0,
         variance_prior: float = 1e-4,
+        source_variance: str = "common",
         source: str | int | None = None,
         n_chains: int = 4,
         n_burn: int = 250,
@@ -55,6 +51,7 @@ class _HierarchicalRegressor(OutcomeRegressor):
         self.coef_scale = coef_scale
         self.variance_prior = variance_prior
         self.source = source
+        self.source_variance = source_variance
         self.n_chains = n_chains
         self.n_burn = n_burn
         self.n_draws = n_draws
@@ -63,15 +60,10 @@ class _HierarchicalRegressor(OutcomeRegressor):
         self.random_state = random_state
         self.verbose = verbose
 
-    @abstractmethod
-    def _fit_encoder(self, table: Table) -> ColumnEncoder:
-        """Learn the columns' roles."""
-
-    def _transform(self, table: Table) -> Encoded:
-        encoded = self._encoder.transform(table)
-        if self._uses_covariates:
-            refuse_missing(self._encoder, encoded)
-        return encoded
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = not self._uses_covariates
+        return tags
 
     def fit(self: Model, X: Any, y: Any) -> Model:
         """Draw from the posterior.
@@ -90,19 +82,15 @@ class _HierarchicalRegressor(OutcomeRegressor):
         """
         # Should this fit fail, the last one's draws must not answer for the new columns.
         self.__dict__.pop("sigma_", None)
-        check_protocol_parameters(self)
         standardize = check_flag(self.standardize, "standardize")
-        self._priors = (
-            check_real(self.coef_scale, "coef_scale", 1e-20, 1e20, closed="both"),
-            check_real(self.variance_prior, "variance_prior", 1e-20, 1e6, closed="both"),
-        )
-        self._entropy = draw_entropy(self.random_state)
-        table = validate_table(self, X, reset=True)
+        check_choice(self.source_variance, "source_variance", ("common", "separate"))
+        separate = self.source_variance == "separate"
+        table = self._read_table(X)
         y = check_target(y, len(table))
-        self._encoder = self._fit_encoder(table)
-        encoded = self._transform(table)
-        covariates = encoded.covariates if self._uses_covariates else encoded.covariates[:, :0]
-        self._design = Design.fit(self._encoder, covariates, standardize=standardize)
+        encoded = self._fit_design(table, "sd" if standardize else "none")
+        counts = np.bincount(encoded.source).astype(np.float64)
+        if separate and len(counts) > 1:
+            self._check_each_source(y, encoded.source)
         if standardize:
             centre, sd = centre_and_sd(y)
             self._y_centre, self._y_scale = centre, sd or abs(centre) or 1.0
@@ -110,11 +98,33 @@ class _HierarchicalRegressor(OutcomeRegressor):
             self._check_raw_scale(y)
             self._y_centre, self._y_scale = 0.0, 1.0
 
-        coefs, sigma = self._sample(encoded, (y - self._y_centre) / self._y_scale)
-        self._coefs = coefs
-        self.sources_ = self._encoder.sources
-        self.sigma_ = self._y_scale * sigma
+        scaled = (y - self._y_centre) / self._y_scale
+        self._coefs, sigma = self._sample(
+            GibbsSampler,
+            (summarise_sources(self._design, encoded, scaled, len(counts)), counts, separate),
+            sweep_work(len(counts), self._design.n_terms) * (len(counts) if separate else 1),
+        )
+        self.sigma_ = np.ascontiguousarray(self._y_scale * (sigma.T if separate else sigma[0]))
         return self
+
+    def _check_each_source(self, y: Floats, source: NDArray[np.intp]) -> None:
+        """Refuse a source that cannot show its own error variance, which the prior would set."""
+        n_terms = self._design.n_terms
+        for code, label in enumerate(self._encoder.sources.tolist()):
+            values = y[source == code]
+            if len(values) < n_terms + _MIN_RESIDUALS:
+                problem = (
+                    f"it has {len(values)} row(s), and with {n_terms} coefficient(s) it needs "
+                    f"{n_terms + _MIN_RESIDUALS}"
+                )
+            elif centre_and_sd(values)[1] == 0:
+                problem = f"its outcome is {values[0]:g} in every row"
+            else:
+                continue
+            raise ValueError(
+                f"source_variance='separate' cannot estimate the error variance of source "
+                f"{label!r}: {problem}. Merge or drop that source, or set source_variance='common'."
+            )
 
     def _check_raw_scale(self, y: Floats) -> None:
         if np.abs(y).max() > LARGEST_ENTRY:
@@ -129,56 +139,17 @@ class _HierarchicalRegressor(OutcomeRegressor):
                 stacklevel=3,
             )
 
-    def _sample(self, encoded: Encoded, y: Floats) -> tuple[Floats, Floats]:
-        n_sources, n_terms = len(self._encoder.sources), self._design.n_terms
-        n_chains, n_burn = int(self.n_chains), int(self.n_burn)
-        n_draws, thin = int(self.n_draws), int(self.thin)
-        # The draws, twice while the chains are joined; the factors, and a chain's working copies.
-        require_memory(
-            8 * n_sources * (n_terms + 1) * (2 * n_chains * n_draws + 6 * n_terms),
-            f"{n_chains * n_draws:,} draws of {n_sources * n_terms:,} coefficient(s)",
-        )
-        factors = summarise_sources(self._design, encoded, y, n_sources)
-        counts = np.bincount(encoded.source).astype(np.float64)
-        chains = run_chains(
-            run_chain,
-            [
-                (factors, counts, *self._priors, n_burn, n_draws, thin, seed)
-                for seed in chain_seeds(self._entropy, n_chains)
-            ],
-            n_sweeps=n_chains * (n_burn + n_draws * thin),
-            n_jobs=self.n_jobs,
-            verbose=self.verbose,
-            description=type(self).__name__,
-        )
-        coefs, sigma = (np.concatenate(draws, axis=-1) for draws in zip(*chains, strict=True))
-        if not (np.isfinite(coefs).all() and np.isfinite(sigma).all()):
-            raise ValueError(
-                "The sampler overflowed: the scales of X, y and the priors are too far apart. Set "
-                "standardize=True, and leave coef_scale and variance_prior nearer their defaults."
-            )
-        return coefs, sigma
-
-    def _encode(self, X: Any) -> Encoded:
-        return self._transform(validate_table(self, X, reset=False))
-
-    def _apply(self, coefs: Floats, encoded: Encoded) -> Floats:
-        values = linear_predictor(coefs, self._design.matrix(encoded), encoded.source)
+    def _link(self, values: Floats) -> Floats:
         values *= self._y_scale
         values += self._y_centre
-        return values.T
-
-    def _expected_draws(self, encoded: Encoded) -> Floats:
-        return self._apply(self._coefs, encoded)
+        return values
 
     def _expected_mean(self, encoded: Encoded) -> Floats:
         mean = self._coefs.mean(axis=-1, keepdims=True)
         return self._in_blocks(encoded, lambda block: self._apply(mean, block)[0])
 
-    def _prior_expected_draws(self, encoded: Encoded) -> Floats:
-        return self._apply(prior_coefs(self._coefs.shape, *self._priors, self._entropy), encoded)
 
-
+@with_shared_docs
 class HLMRegressor(_HierarchicalRegressor):
     """Hierarchical linear model: a regression for each source, shrunk towards the others.
 
@@ -194,36 +165,14 @@ class HLMRegressor(_HierarchicalRegressor):
         The prior SD of the coefficients' common means; with one source, of the coefficients.
     variance_prior : float, default=1e-4
         The shape and the scale of the inverse-gamma prior on every variance.
-    categorical_features : "from_dtype", None or array-like, default="from_dtype"
-        The categorical columns of X, as names, positions or a boolean mask. "from_dtype" takes
-        category dtypes, strings and booleans. Each level but the first gets a dummy.
-    source : str, int or None, default=None
-        The name or position of the column of X that says where a row came from.
-    n_chains : int, default=4
-        The number of chains.
-    n_burn : int, default=250
-        The sweeps that each chain discards first.
-    n_draws : int, default=250
-        The draws that each chain keeps.
-    thin : int, default=1
-        The sweeps for each kept draw.
-    n_jobs : int or None, default=None
-        How many chains run at once, as in joblib. It does not change the draws.
-    random_state : int, RandomState, Generator or None, default=None
-        The seed.
-    verbose : int, default=0
-        Whether to show a progress bar.
+    {categorical_features}
+    {source_variance}
+    {sampling}
 
     Attributes
     ----------
-    sigma_ : ndarray of shape (n_chains * n_draws,)
-        Draws of the error SD, in the units of y.
-    sources_ : ndarray of shape (n_sources,)
-        The sources' labels, sorted; `[0]` without a source column.
-    n_features_in_ : int
-        The number of columns of X, the source included.
-    feature_names_in_ : ndarray of shape (n_features,)
-        Their names, if all are strings.
+    {sigma}
+    {attributes}
 
     See Also
     --------
@@ -257,6 +206,7 @@ class HLMRegressor(_HierarchicalRegressor):
         coef_scale: float = 10.0,
         variance_prior: float = 1e-4,
         categorical_features: Any = "from_dtype",
+        source_variance: str = "common",
         source: str | int | None = None,
         n_chains: int = 4,
         n_burn: int = 250,
@@ -271,6 +221,7 @@ class HLMRegressor(_HierarchicalRegressor):
             coef_scale=coef_scale,
             variance_prior=variance_prior,
             source=source,
+            source_variance=source_variance,
             n_chains=n_chains,
             n_burn=n_burn,
             n_draws=n_draws,
@@ -281,12 +232,8 @@ class HLMRegressor(_HierarchicalRegressor):
         )
         self.categorical_features = categorical_features
 
-    def _fit_encoder(self, table: Table) -> ColumnEncoder:
-        return ColumnEncoder.fit(
-            table, source=self.source, categorical_features=self.categorical_features
-        )
 
-
+@with_shared_docs
 class NNHMRegressor(_HierarchicalRegressor):
     """Normal-normal hierarchical model: a mean for each source, shrunk towards the others.
 
@@ -300,34 +247,14 @@ class NNHMRegressor(_HierarchicalRegressor):
     coef_scale : float, default=10.0
         The prior SD of the sources' common mean; with one source, of its mean.
     variance_prior : float, default=1e-4
-        The shape and the scale of the inverse-gamma prior on both variances.
-    source : str, int or None, default=None
-        The name or position of the column of X that says where a row came from.
-    n_chains : int, default=4
-        The number of chains.
-    n_burn : int, default=250
-        The sweeps that each chain discards first.
-    n_draws : int, default=250
-        The draws that each chain keeps.
-    thin : int, default=1
-        The sweeps for each kept draw.
-    n_jobs : int or None, default=None
-        How many chains run at once, as in joblib. It does not change the draws.
-    random_state : int, RandomState, Generator or None, default=None
-        The seed.
-    verbose : int, default=0
-        Whether to show a progress bar.
+        The shape and the scale of the inverse-gamma prior on every variance.
+    {source_variance}
+    {sampling}
 
     Attributes
     ----------
-    sigma_ : ndarray of shape (n_chains * n_draws,)
-        Draws of the error SD, in the units of y.
-    sources_ : ndarray of shape (n_sources,)
-        The sources' labels, sorted; `[0]` without a source column.
-    n_features_in_ : int
-        The number of columns of X, the source included.
-    feature_names_in_ : ndarray of shape (n_features,)
-        Their names, if all are strings.
+    {sigma}
+    {attributes}
 
     See Also
     --------
@@ -344,14 +271,3 @@ class NNHMRegressor(_HierarchicalRegressor):
     """
 
     _uses_covariates = False
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        tags.regressor_tags.poor_score = True
-        return tags
-
-    def _fit_encoder(self, table: Table) -> ColumnEncoder:
-        # The covariates go unused, so whatever text they hold needs no warning.
-        text = [column.holds_labels() or column.is_blank() for column in table.columns]
-        return ColumnEncoder.fit(table, source=self.source, categorical_features=text)

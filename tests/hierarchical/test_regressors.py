@@ -325,10 +325,10 @@ def test_the_kernels_refuse_arrays_that_do_not_match():
     with pytest.raises(ValueError, match="do not match"):
         accumulate(np.zeros((2, 2, 2)), design, np.ones(2), source)
     with pytest.raises(ValueError, match="do not match"):
-        GibbsSampler(np.ones((2, 3, 3)), np.ones(1), 1.0, 1.0, seed)
-    sampler = GibbsSampler(np.ones((2, 3, 3)), np.ones(2), 1.0, 1.0, seed)
+        GibbsSampler(np.ones((2, 3, 3)), np.ones(1), False, 1.0, 1.0, 1.0, seed)
+    sampler = GibbsSampler(np.ones((2, 3, 3)), np.ones(2), False, 1.0, 1.0, 1.0, seed)
     with pytest.raises(ValueError, match="do not match"):
-        sampler.record(np.empty((2, 2, 4)), np.empty(5), 1)
+        sampler.record(np.empty((2, 2, 4)), np.empty((1, 5)), 1)
 
 
 @pytest.mark.filterwarnings("error")

@@ -1,0 +1,248 @@
+"""HLM and NNHM for a binary outcome. Pickles name this module: the classes must stay here."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr
+from sklearn.utils import Tags
+
+from bartborrow._core.classes import OutcomeClassifier, check_labels, encode_classes
+from bartborrow._core.columns import brief_list
+from bartborrow._core.memory import require_memory
+from bartborrow._core.validation import check_flag
+from bartborrow.hierarchical._base import HierarchicalModel
+from bartborrow.hierarchical._design import Scaling
+from bartborrow.hierarchical._docs import with_shared_docs
+from bartborrow.hierarchical._probit import ProbitSampler
+from bartborrow.hierarchical._sampling import sweep_work
+from bartborrow.hierarchical._steps import choose_steps
+
+__all__ = ["HLMClassifier", "NNHMClassifier"]
+
+Floats = NDArray[np.float64]
+Model = TypeVar("Model", bound="_HierarchicalClassifier")
+
+
+class _HierarchicalClassifier(HierarchicalModel, OutcomeClassifier):
+    """The hierarchical model of a latent outcome with unit variance, whose sign is observed."""
+
+    _max_coef_scale = 1e3
+    # Sources without events put no limit on their own spread, so the prior must.
+    _max_tau2 = 4.0
+
+    def __init__(
+        self,
+        *,
+        coef_scale: float = 1.5,
+        variance_prior: float = 1e-4,
+        classes: Any = None,
+        source: str | int | None = None,
+        n_chains: int = 4,
+        n_burn: int = 250,
+        n_draws: int = 250,
+        thin: int = 1,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.coef_scale = coef_scale
+        self.variance_prior = variance_prior
+        self.classes = classes
+        self.source = source
+        self.n_chains = n_chains
+        self.n_burn = n_burn
+        self.n_draws = n_draws
+        self.thin = thin
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "classes_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        tags.classifier_tags.poor_score = not self._uses_covariates
+        return tags
+
+    def _scaling(self) -> Scaling:
+        return "none"
+
+    def fit(self: Model, X: Any, y: Any) -> Model:
+        """Draw from the posterior.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_rows, n_features)
+            The covariates, and the source column if there is one.
+        y : array-like of shape (n_rows,)
+            The labels, of two classes: integers, strings or booleans.
+
+        Returns
+        -------
+        self
+            The fitted model.
+        """
+        # Should this fit fail, the last one's draws must not answer for the new columns.
+        self.__dict__.pop("classes_", None)
+        table = self._read_table(X)
+        classes, codes = encode_classes(check_labels(y, len(table)), self.classes)
+        if len(classes) > 2:
+            raise ValueError(
+                f"Only binary classification is supported. The classes are "
+                f"{brief_list(classes.tolist())}: merge them into two, or use BARTClassifier."
+            )
+        encoded = self._fit_design(table, self._scaling())
+        n_rows, n_terms = len(encoded), self._design.n_terms
+        # The terms, and the copies that choosing the steps makes.
+        require_memory(40 * n_rows * n_terms, f"{n_terms:,} terms for each of {n_rows:,} rows")
+        terms = self._design.matrix(encoded)
+        terms[codes == 0] *= -1
+        n_steps = choose_steps(terms, encoded.source, self._priors[0])
+        work = sweep_work(len(self._encoder.sources), n_terms) + n_rows * (2 * n_terms + 100)
+        self._coefs, _ = self._sample(
+            ProbitSampler, (terms, encoded.source, n_steps), n_steps * work
+        )
+        self.classes_ = classes
+        return self
+
+    def _values_per_row(self) -> int:
+        return int(self._coefs.shape[-1])
+
+    def _link(self, values: Floats) -> Floats:
+        return ndtr(values, out=values)
+
+
+@with_shared_docs
+class HLMClassifier(_HierarchicalClassifier):
+    """Hierarchical probit model: a regression for each source, shrunk towards the others.
+
+    The probability of the second class is the normal distribution function of an intercept plus
+    slopes, which are normal around common means as in `HLMRegressor`. The priors keep the answer
+    finite if a source has no events, or if a covariate separates the classes.
+
+    Parameters
+    ----------
+    standardize : bool, default=True
+        Whether the priors apply to centred terms, so that units and origins do not matter. A
+        coefficient is then the effect of a category, of the step between a column's only two
+        values, or else of two SDs. False suits only covariates of about unit size.
+    coef_scale : float, default=1.5
+        The prior SD of the coefficients' common means, on the probit scale; with one source, of
+        the coefficients. The default is close to Jeffreys' prior for one rate. A much larger value
+        favours rates near 0 and 1, and gives an arm with no events too narrow an interval.
+    variance_prior : float, default=1e-4
+        The shape and the scale of the inverse-gamma prior on each coefficient's variance between
+        sources. That prior stops at an SD of 2.
+    {categorical_features}
+    {classes}
+    {sampling}
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (2,)
+        The labels, sorted.
+    {attributes}
+
+    See Also
+    --------
+    NNHMClassifier : The same model without covariates.
+
+    Notes
+    -----
+    It refuses more than two classes, a missing covariate, and a category unseen in `fit`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from bartborrow.hierarchical import HLMClassifier
+    >>> dose = np.linspace(0, 10, 100)[:, None]
+    >>> response = np.random.default_rng(0).normal(dose[:, 0], 2) > 5
+    >>> model = HLMClassifier(random_state=0).fit(dose, response)
+    >>> model.predict([[2.0], [8.0]])
+    array([False,  True])
+    >>> model.predict_interval([[2.0], [8.0]]).shape
+    (2, 2)
+    """
+
+    def __init__(
+        self,
+        *,
+        standardize: bool = True,
+        coef_scale: float = 1.5,
+        variance_prior: float = 1e-4,
+        categorical_features: Any = "from_dtype",
+        classes: Any = None,
+        source: str | int | None = None,
+        n_chains: int = 4,
+        n_burn: int = 250,
+        n_draws: int = 250,
+        thin: int = 1,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        super().__init__(
+            coef_scale=coef_scale,
+            variance_prior=variance_prior,
+            classes=classes,
+            source=source,
+            n_chains=n_chains,
+            n_burn=n_burn,
+            n_draws=n_draws,
+            thin=thin,
+            n_jobs=n_jobs,
+            random_state=random_state,
+            verbose=verbose,
+        )
+        self.standardize = standardize
+        self.categorical_features = categorical_features
+
+    def _scaling(self) -> Scaling:
+        return "contrast" if check_flag(self.standardize, "standardize") else "none"
+
+
+@with_shared_docs
+class NNHMClassifier(_HierarchicalClassifier):
+    """Hierarchical model of rates: a probit for each source, shrunk towards the others.
+
+    It uses no column of X but the source, so the covariates may have missing values. It refuses
+    more than two classes.
+
+    Parameters
+    ----------
+    coef_scale : float, default=1.5
+        The prior SD of the sources' common mean on the probit scale; with one source, of its
+        probit. The default is close to Jeffreys' prior. A much larger value favours rates near 0
+        and 1, and gives an arm with no events too narrow an interval.
+    variance_prior : float, default=1e-4
+        The shape and the scale of the inverse-gamma prior on the variance between sources. That
+        prior stops at an SD of 2.
+    {classes}
+    {sampling}
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (2,)
+        The labels, sorted.
+    {attributes}
+
+    See Also
+    --------
+    HLMClassifier : The same model with covariates.
+
+    Examples
+    --------
+    No events in 25 patients still allow a rate of 10%:
+
+    >>> import numpy as np
+    >>> from bartborrow.hierarchical import NNHMClassifier
+    >>> X, y = np.zeros((25, 1)), np.zeros(25)
+    >>> model = NNHMClassifier(classes=[0, 1], random_state=0).fit(X, y)
+    >>> model.predict_interval(X[:1]).round(1)
+    array([[0. , 0.1]])
+    """
+
+    _uses_covariates = False
