@@ -21,6 +21,7 @@ from bartborrow._core.stored import record
 from bartborrow._core.tables import Table, validate_table
 from bartborrow._core.validation import (
     chain_seeds,
+    check_choice,
     check_flag,
     check_integer,
     check_protocol_parameters,
@@ -47,6 +48,7 @@ from bartborrow.bart._priors import (
     sparse_prior,
     split_probability,
 )
+from bartborrow.bart._terms import TermDesign, TermsPrior
 from bartborrow.bart._weights import WEIGHT_LIMIT, check_split_weights, check_weight_scale
 
 Floats = NDArray[np.float64]
@@ -54,11 +56,23 @@ Floats = NDArray[np.float64]
 # Rows go to the kernel in blocks whose sums stay in the first-level cache.
 _BLOCK_ROWS = 4096
 # What predictions depend on.
-_FITTED = ("_functions", "_binner", "_encoder", "_entropy", "sigma_", "classes_", "_order")
+_FITTED = (
+    "_functions",
+    "_binner",
+    "_design",
+    "_encoder",
+    "_entropy",
+    "sigma_",
+    "classes_",
+    "_order",
+)
 
 
 class Training(NamedTuple):
-    """The rows of positive weight, encoded, and the columns that the trees may split on."""
+    """The rows of positive weight, encoded, and the columns that the trees may split on.
+
+    `design` is that of the sources' terms, if they have any.
+    """
 
     encoder: ColumnEncoder
     encoded: Encoded
@@ -66,17 +80,19 @@ class Training(NamedTuple):
     weights: Floats | None
     binner: Binner
     split_probability: Floats
+    design: TermDesign | None
 
 
 @record
 class SumOfTrees(NamedTuple):
-    """One fitted function, ``intercept + step * (sum of trees)``."""
+    """One fitted function, ``intercept + step * (sum of trees + any source's terms)``."""
 
     intercept: float
     step: float
     leaf_sd: float
     chains: list[Chain]
     prior_shapes: Forest
+    terms: TermsPrior | None
 
 
 class BaseBART(OutcomeModel):
@@ -128,8 +144,8 @@ class BaseBART(OutcomeModel):
         check_integer(self.min_samples_leaf, "min_samples_leaf", 1)
         check_integer(self.n_cuts, "n_cuts", 1, MOST_CUTS)
         check_flag(self.sparse, "sparse")
-        if self.source_terms is not None:
-            raise NotImplementedError("source_terms is not available yet.")
+        check_choice(self.source_terms, "source_terms", (None, "intercept", "linear"))
+        check_real(self.source_scale, "source_scale", 0, 100, closed="both")
         check_flag(self.warm_start, "warm_start")
 
     def _source_weight(self) -> float | None:
@@ -156,7 +172,7 @@ class BaseBART(OutcomeModel):
         encoded = encoder.transform(table, keep=keep)
         column_weights = check_split_weights(self.split_weights, table, encoder)
         source_weight = self._source_weight()
-        if source_weight == 0:
+        if source_weight == 0 or self.source_terms is not None:
             column_weights[-1] = 0
         binner = Binner.fit(encoded, encoder, column_weights > 0, self.n_cuts)
         if len(binner.columns) > MOST_COLUMNS:
@@ -165,7 +181,15 @@ class BaseBART(OutcomeModel):
             self._warn_of_small_sources(encoder, encoded)
         probability = split_probability(binner, column_weights, source_weight)
         rows = slice(None) if keep is None else keep
-        return Training(encoder, encoded, rows, weights, binner, probability)
+        design = None
+        # A scale whose square would underflow is as good as 0.
+        if (
+            self.source_terms is not None
+            and self.source_scale > 1e-100
+            and len(encoder.sources) > 1
+        ):
+            design = TermDesign.fit(self.source_terms, encoded, binner, weights)
+        return Training(encoder, encoded, rows, weights, binner, probability, design)
 
     def _warn_of_small_sources(self, encoder: ColumnEncoder, encoded: Encoded) -> None:
         small = encoder.sources[np.bincount(encoded.source) < self.min_samples_leaf].tolist()
@@ -199,8 +223,9 @@ class BaseBART(OutcomeModel):
         schedule = Schedule(*map(int, (self.n_trees, self.n_burn, self.n_draws, self.thin)))
         n_chains, n_tasks = int(self.n_chains), int(self.n_chains) * len(problems)
         n_running = min(effective_n_jobs(self.n_jobs), n_tasks)
+        terms = len(training.encoder.sources), training.design.width if training.design else 0
         require_memory(
-            bytes_needed(schedule, len(training.encoded), n_tasks, n_running),
+            bytes_needed(schedule, len(training.encoded), n_tasks, n_running, terms),
             f"{n_tasks:,} chain(s) of {schedule.n_draws:,} draws, with {schedule.n_trees:,} trees "
             f"on {len(training.encoded):,} rows,",
         )
@@ -231,10 +256,12 @@ class BaseBART(OutcomeModel):
                 prior.leaf_sd,
                 chains[f * n_chains : (f + 1) * n_chains],
                 draw_prior_shapes(rows, prior, seeds[0, f]),
+                prior.terms,
             )
             for f, (rows, prior) in enumerate(problems)
         ]
         self._encoder, self._binner = training.encoder, training.binner
+        self._design, self.sources_ = training.design, training.encoder.sources
         self._fingerprint, self._entropy, self._functions = digest, entropy, functions
 
     def _sweeps_to_keep(self, digest: str, schedule: Schedule) -> int:
@@ -281,13 +308,25 @@ class BaseBART(OutcomeModel):
         sums += function.intercept
         return sums
 
+    def _add_terms(
+        self, sums: Floats, function: SumOfTrees, encoded: Encoded, mean: bool = False
+    ) -> None:
+        """Add the draws of the sources' terms, if there are any, or to one line their mean."""
+        if self._design is None or function.terms is None:
+            return
+        beta = np.concatenate([chain.terms for chain in function.chains])
+        beta = beta.reshape(self._n_draws_total(), -1, self._design.width)
+        if mean:
+            beta = beta.mean(axis=0, keepdims=True)
+        self._design.add_terms(sums, function.step * function.terms.scale * beta, encoded)
+
     def _expected_draws(self, encoded: Encoded) -> Floats:
-        return self._link(
-            [
-                self._sum_draws(function, (chain.forest for chain in function.chains), encoded)
-                for function in self._functions
-            ]
-        )
+        sums = []
+        for function in self._functions:
+            forests = (chain.forest for chain in function.chains)
+            sums.append(self._sum_draws(function, forests, encoded))
+            self._add_terms(sums[-1], function, encoded)
+        return self._link(sums)
 
     def _prior_expected_draws(self, encoded: Encoded) -> Floats:
         rng, sums = np.random.default_rng(self._entropy), []
@@ -297,7 +336,32 @@ class BaseBART(OutcomeModel):
                 function.prior_shapes, self._n_draws_total(), n_trees, function.leaf_sd, rng
             )
             sums.append(self._sum_draws(function, forests, encoded))
+            if self._design is not None and function.terms is not None:
+                beta = function.terms.draw(self._n_draws_total(), self._design.width, rng)
+                self._design.add_terms(
+                    sums[-1], function.step * function.terms.scale * beta, encoded
+                )
         return self._link(sums)
+
+    def source_term_draws(self, X: Any) -> Floats:
+        """Draw what each row's source adds to the sum of trees.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_rows, n_features)
+            Rows with the columns of `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_chains * n_draws, n_rows)
+            The draws, in the units of y or on the probit scale; zeros without `source_terms`. More
+            than two classes add a last axis, with an entry for each stage.
+        """
+        encoded = self._encode_for_draws(X)
+        sums = np.zeros((self._n_draws_total(), len(encoded), len(self._functions)))
+        for stage, function in enumerate(self._functions):
+            self._add_terms(sums[..., stage], function, encoded)
+        return sums[..., 0] if len(self._functions) == 1 else sums
 
     @property
     def feature_importances_(self) -> Floats:
@@ -329,8 +393,9 @@ class BaseBART(OutcomeModel):
             has the children ``left`` and ``right``, and a ``feature``. A row goes left if its value
             is at most ``threshold`` or among ``categories``, or if it is missing and
             ``missing_left`` is true. A leaf has children of -1 and a ``value``. The values that a
-            row reaches, plus `intercept_`, are a regressor's draw, or a classifier's on the probit
-            scale. With more than two classes, ``stage`` says which entry of `intercept_` applies.
+            row reaches, plus `intercept_` and `source_term_draws`, are a regressor's draw, or a
+            classifier's on the probit scale. With more than two classes, ``stage`` says which entry
+            of those two applies.
         """
         check_is_fitted(self)
         names = getattr(self, "feature_names_in_", range(self.n_features_in_))

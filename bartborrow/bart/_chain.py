@@ -13,6 +13,7 @@ from bartborrow.bart._binning import Binner
 from bartborrow.bart._forest import Forest
 from bartborrow.bart._kernels.sampler import TREE_BYTES, Sampler
 from bartborrow.bart._priors import Prior
+from bartborrow.bart._terms import TermDesign
 
 # The kernel returns this often, so that Ctrl-C and the progress bar get their turn.
 _BLOCK_SECONDS = 0.05
@@ -26,7 +27,8 @@ class Rows(NamedTuple):
     """Training rows as the kernel takes them: in segments, each padded to a multiple of 32.
 
     `segments` has a line for each: its first slot, the slot past its last row, and which error
-    variance it has. The other arrays have zeros in the padding.
+    variance it has. The other arrays have zeros in the padding. `design` and `source` are for the
+    sources' terms.
     """
 
     bins: NDArray[np.uint8]
@@ -34,6 +36,8 @@ class Rows(NamedTuple):
     segments: NDArray[np.intp]
     outcome: NDArray[Any]
     weights: NDArray[np.float64] | None
+    design: NDArray[np.float64] | None = None
+    source: NDArray[np.int32] | None = None
 
 
 class Moves(NamedTuple):
@@ -65,10 +69,14 @@ class Schedule(NamedTuple):
 
 @record
 class Chain(NamedTuple):
-    """A chain's draws, and the state from which it can go on."""
+    """A chain's draws, and the state from which it can go on.
+
+    `terms` holds the sources' coefficients, flat and draw after draw. It is empty without them.
+    """
 
     forest: Forest
     variances: NDArray[np.float64]
+    terms: NDArray[np.float64]
     last_trees: Forest
     generator: NDArray[np.uint64]
     parameters: NDArray[np.float64]
@@ -80,6 +88,7 @@ def arrange_rows(
     outcome: NDArray[Any],
     weights: NDArray[np.float64] | None,
     groups: NDArray[np.intp] | None = None,
+    design: TermDesign | None = None,
 ) -> Rows:
     """Bin the rows, and sort them by error variance and by the size of their weights."""
     n_rows = len(outcome)
@@ -105,13 +114,17 @@ def arrange_rows(
     n_slots = max(32, segments[-1, 1] + -segments[-1, 1] % 32)
 
     def place(values: NDArray[Any]) -> NDArray[Any]:
-        placed = np.zeros(n_slots, dtype=values.dtype)
+        placed = np.zeros((n_slots, *values.shape[1:]), dtype=values.dtype)
         placed[slots] = values
         return placed
 
     bins = binner.transform(encoded, slots, n_slots)
     placed_weights = None if weights is None else place(weights)
-    return Rows(bins, binner.columns, segments, place(outcome), placed_weights)
+    rows = Rows(bins, binner.columns, segments, place(outcome), placed_weights)
+    if design is None:
+        return rows
+    source = place(encoded.source.astype(np.int32))
+    return rows._replace(design=place(design.transform(encoded)), source=source)
 
 
 def run_chain(
@@ -126,15 +139,17 @@ def run_chain(
     if isinstance(start, Chain):
         sampler = Sampler(rows, prior, n_trees, start.generator)
         sampler.restore(start.last_trees, start.generator, start.parameters)
-        parts, variances = [start.forest], [start.variances]
+        parts, variances, terms = [start.forest], [start.variances], [start.terms]
         done = n_burn + thin * len(start.variances)
     else:
         sampler = Sampler(rows, prior, n_trees, start)
-        parts, variances, done = [], [], 0
+        parts, variances, terms, done = [], [], [], 0
     total = n_burn + thin * n_draws
     # A sparse prior waits until the trees have found the useful columns.
     phases = [(n_burn // 2, BURNING._replace(sparse=False)), (n_burn, BURNING), (total, SAMPLING)]
     block = max(1, 10**8 // (n_trees * (rows.bins.shape[1] + 2000)))
+    if prior.terms is not None:
+        block = 1  # many terms can cost more than the trees
     while done < total:
         end, moves = next(phase for phase in phases if done < phase[0])
         n_sweeps = min(block, end - done)
@@ -145,21 +160,31 @@ def run_chain(
         parts.append(Forest(*sampler.take_stored()))
         done += n_sweeps
         monitor.advance(n_sweeps)
+    terms.append(sampler.take_terms())
     last_trees, generator, parameters = sampler.state()
     return Chain(
-        Forest.join(parts), np.concatenate(variances), Forest(*last_trees), generator, parameters
+        Forest.join(parts),
+        np.concatenate(variances),
+        np.concatenate(terms),
+        Forest(*last_trees),
+        generator,
+        parameters,
     )
 
 
 def draw_prior_shapes(rows: Rows, prior: Prior, seed: NDArray[np.uint64]) -> Forest:
     """Shapes from the prior, which depends on training rows that a fitted model does not keep."""
-    sampler = Sampler(rows, prior, 1, seed)
+    sampler = Sampler(rows, prior._replace(terms=None), 1, seed)
     sampler.store_prior_trees(_PRIOR_SHAPES)
     return Forest(*sampler.take_stored())
 
 
-def bytes_needed(schedule: Schedule, n_rows: int, n_chains: int, n_running: int) -> int:
-    """A low estimate of a fit's memory, for trees of two leaves."""
-    stored = schedule.n_draws * (10 * schedule.n_trees + 8)
+def bytes_needed(
+    schedule: Schedule, n_rows: int, n_chains: int, n_running: int, terms: tuple[int, int]
+) -> int:
+    """A low estimate of a fit's memory, for trees of two leaves and terms of this shape."""
+    n_sources, width = terms
+    stored = schedule.n_draws * (10 * schedule.n_trees + 8 + 8 * n_sources * width)
     working = schedule.n_trees * (TREE_BYTES + 3 * n_rows // 8) + 4 * n_rows
+    working += 8 * n_sources * width**2
     return n_chains * stored + n_running * (stored + working)

@@ -10,6 +10,7 @@ from bartborrow._core.classes import OutcomeClassifier, check_labels, encode_cla
 from bartborrow.bart._base import BaseBART
 from bartborrow.bart._chain import arrange_rows
 from bartborrow.bart._docs import with_shared_docs
+from bartborrow.bart._terms import terms_prior
 
 # k prior SDs of the sum of trees reach 3 either way.
 _PROBIT_SPAN = 6.0
@@ -132,13 +133,15 @@ class BARTClassifier(BaseBART, OutcomeClassifier):
         for stage, code in enumerate(order[:-1]):
             at_stake = np.isin(codes, order[stage:])
             intercept = ndtri((totals[code] + 0.5) / (totals[order[stage:]].sum() + 1))
-            rows = arrange_rows(
-                training.encoded[slice(None) if stage == 0 else at_stake],
-                training.binner,
-                (codes[at_stake] == code).astype(np.uint8),
-                None if weights is None else weights[at_stake],
-            )
+            encoded = training.encoded[slice(None) if stage == 0 else at_stake]
+            events = (codes[at_stake] == code).astype(np.uint8)
+            counts = None if weights is None else weights[at_stake]
+            rows = arrange_rows(encoded, training.binner, events, counts, design=training.design)
             prior = self._prior(training, float(np.clip(intercept, -8, 8)), _PROBIT_SPAN)
+            if training.design is not None:
+                scale = float(self.source_scale) / prior.step
+                variances = np.ones(len(training.encoder.sources))
+                prior = prior._replace(terms=terms_prior(scale, encoded.source, counts, variances))
             problems.append((rows, prior))
         self._sample(training, problems)
 

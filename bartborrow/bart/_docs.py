@@ -41,8 +41,8 @@ _REST = """min_samples_leaf : int, default=5
         slopes. The terms describe how sources differ, so a lone source has none.
     source_scale : float, default=1.0
         The prior SD of a source's intercept, and of all its slopes' joint effect on a typical row.
-        The unit is the residual SD of least squares, or 1 on the probit scale. A lower value
-        borrows more, and 0 pools the sources. It applies only with `source_terms`.
+        The unit is the residual SD of least squares on the covariates, or 1 on the probit scale. A
+        lower value borrows more, and 0 pools the sources. It applies only with `source_terms`.
     n_chains : int, default=4
         The number of independent chains. For calibration, more chains beat longer ones.
     n_burn : int, default=250
@@ -62,7 +62,9 @@ _REST = """min_samples_leaf : int, default=5
         Whether to show a progress bar."""
 
 _ATTRIBUTES = """feature_importances_ : ndarray of shape (n_features,)
-        Each column's share of the splits.
+        Each column's share of the splits. Under `source_terms` the source has none.
+    sources_ : ndarray of shape (n_sources,)
+        The sources' labels, sorted; ``[0]`` without a source column.
     n_features_in_ : int
         The number of columns in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)

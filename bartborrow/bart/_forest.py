@@ -7,13 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bartborrow._core.stored import record
-from bartborrow.bart._kernels.predictor import evaluate
+from bartborrow.bart._kernels.predictor import RULE_LAYOUT, evaluate
 
-LEAF = -1
-CUT_BITS = 255
-MISSING_LEFT_BIT = 256
-CATEGORICAL_BIT = 512
-COLUMN_SHIFT = 10
+LEAF, CUT_BITS, MISSING_LEFT_BIT, CATEGORICAL_BIT, COLUMN_SHIFT = RULE_LAYOUT
 MOST_COLUMNS = 2 ** (31 - COLUMN_SHIFT)
 
 

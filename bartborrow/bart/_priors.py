@@ -8,6 +8,7 @@ from scipy.special import chdtri, gammaln
 
 from bartborrow._core.columns import Encoded
 from bartborrow.bart._binning import Binner
+from bartborrow.bart._terms import TermsPrior
 
 Floats = NDArray[np.float64]
 
@@ -15,6 +16,10 @@ Floats = NDArray[np.float64]
 STEPS = 2**22
 # With source_split_weight="auto", the source has at least this share of the split probability.
 AUTO_SOURCE_SHARE = 0.25
+# An exact fit leaves no residual SD, and rounding is then the only error. This is in steps.
+LEAST_SD = 16.0
+# In a source's own error SD, that of all the rows counts as this many degrees of freedom.
+_POOLED_DF = 3
 
 
 class NoisePrior(NamedTuple):
@@ -50,6 +55,7 @@ class Prior(NamedTuple):
     split_probability: Floats
     sparse: SparsePrior | None
     may_narrow: bool = True
+    terms: TermsPrior | None = None
 
 
 def leaf_scale(span: float, k: float, n_trees: int) -> tuple[float, float]:
@@ -61,8 +67,7 @@ def leaf_scale(span: float, k: float, n_trees: int) -> tuple[float, float]:
 
 def noise_prior(sd: Floats, df: float, quantile: float) -> NoisePrior:
     """The prior under which the error SD is below `sd` with probability `quantile`."""
-    # An exact fit leaves no SD, and rounding to steps is then the only error.
-    variance = np.maximum(sd, 16.0) ** 2
+    variance = np.maximum(sd, LEAST_SD) ** 2
     return NoisePrior(df, variance * max(chdtri(df, quantile) / df, 1e-12), variance)
 
 
@@ -91,17 +96,40 @@ def sparse_prior(probability: Floats, n_grid: int = 200) -> SparsePrior | None:
     return SparsePrior(base, grid, log_norm)
 
 
-def least_squares_sd(encoded: Encoded, binner: Binner, y: Floats, weights: Floats | None) -> float:
-    """The residual SD of a linear fit to centred y, or its own SD if that fit would be exact."""
+def source_sds(
+    encoded: Encoded, binner: Binner, y: Floats, weights: Floats | None, pooled: float
+) -> Floats:
+    """Each source's own least-squares SD, drawn towards `pooled` as far as it has few rows.
+
+    The two are averaged on the log scale, where a far noisier source cannot swamp a quiet one.
+    """
+    weights = np.ones(len(y)) if weights is None else weights
+    order, sds = np.argsort(encoded.source, kind="stable"), []
+    for rows in np.split(order, np.cumsum(np.bincount(encoded.source))[:-1]):
+        centred = y[rows] - np.average(y[rows], weights=weights[rows])
+        sd, df = least_squares_sd(encoded[rows], binner, centred, weights[rows], n_sources=0)
+        # A lone row, or a constant outcome, says nothing of the scale.
+        trust = df / (df + _POOLED_DF) if sd > LEAST_SD else 0.0
+        sds.append(_rounded(sd**trust * max(pooled, LEAST_SD) ** (1 - trust)))
+    return np.array(sds)
+
+
+def least_squares_sd(
+    encoded: Encoded, binner: Binner, y: Floats, weights: Floats | None, n_sources: int
+) -> tuple[float, float]:
+    """The residual SD of a linear fit to centred y, or its own SD if that fit would be exact.
+
+    Its degrees of freedom come second. The fit has an intercept for each of `n_sources`, or one.
+    """
     n_rows = len(y)
     weights = np.ones(n_rows) if weights is None else weights
     # A weight counts as that many rows, but too few rows leave no residual whatever they weigh.
     df = max(weights.sum(), n_rows)
     weights = weights * (df / weights.sum())
     total = float(np.sum(weights * y * y))
-    design = _Design(encoded, binner, weights)
+    design = _Design(encoded, binner, weights, n_sources)
     if design.width >= min(n_rows - 1, 2000):
-        return float(np.sqrt(total / max(df - 1, 1)))
+        return float(np.sqrt(total / max(df - 1, 1))), df - 1
     gram = np.zeros((design.width + 1, design.width + 1))
     for start in range(0, n_rows, 8192):
         rows = slice(start, start + 8192)
@@ -112,23 +140,29 @@ def least_squares_sd(encoded: Encoded, binner: Binner, y: Floats, weights: Float
     values, vectors = np.linalg.eigh(gram[:-1, :-1] / np.outer(spread, spread))
     kept = values > 1e-10
     explained = np.sum((gram[-1, :-1] / spread @ vectors[:, kept]) ** 2 / values[kept]) * df
-    sd = np.sqrt(max(total - explained, 0) / (df - np.count_nonzero(kept)))
-    # Rounded, so that the draws do not depend on the last bits of the linear algebra library.
+    df -= np.count_nonzero(kept)
+    return _rounded(np.sqrt(max(total - explained, 0) / df)), df
+
+
+def _rounded(sd: float) -> float:
+    """To six digits, so that the draws do not depend on the last bits of a numerical library."""
     return float(f"{sd:.5e}")
 
 
 class _Design:
     """A linear model's columns: an intercept, numbers with means filled in, and dummies."""
 
-    def __init__(self, encoded: Encoded, binner: Binner, weights: Floats) -> None:
+    def __init__(self, encoded: Encoded, binner: Binner, weights: Floats, n_sources: int) -> None:
         self.numbers: list[tuple[Floats, float, float]] = []
-        self.labels: list[tuple[NDArray, int]] = [(encoded.source, max(binner.n_sources, 1))]
+        self.labels: list[tuple[NDArray, int]] = [(encoded.source, max(n_sources, 1))]
         for j, (size, categorical, _) in zip(binner.covariates, binner.columns, strict=False):
             values = encoded.covariates[:, j]
             if categorical:
                 self.labels.append((values, size))
                 continue
             present = ~np.isnan(values)
+            if not present.any():
+                continue
             largest = np.abs(values[present]).max() or 1.0
             mean = np.average(values[present] / largest, weights=weights[present])
             self.numbers.append((values, largest, mean))

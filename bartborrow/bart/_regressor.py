@@ -7,11 +7,12 @@ from numpy.typing import NDArray
 
 from bartborrow._core.columns import Encoded
 from bartborrow._core.outcome import OutcomeRegressor
-from bartborrow._core.validation import check_real, check_target
+from bartborrow._core.validation import check_choice, check_real, check_target
 from bartborrow.bart._base import BaseBART
 from bartborrow.bart._chain import arrange_rows
 from bartborrow.bart._docs import with_shared_docs
-from bartborrow.bart._priors import least_squares_sd, noise_prior
+from bartborrow.bart._priors import LEAST_SD, least_squares_sd, noise_prior, source_sds
+from bartborrow.bart._terms import terms_prior
 
 
 @with_shared_docs
@@ -28,12 +29,16 @@ class BARTRegressor(BaseBART, OutcomeRegressor):
         The error variance has a scaled inverse chi-squared prior with `sigma_df` degrees of
         freedom. It lies below the residual variance of least squares with prior probability
         `sigma_quantile`.
+    source_variance : {"common", "separate"}, default="common"
+        Whether the sources share one error variance, or each has its own, with a prior from its
+        own least-squares fit.
     {rest}
 
     Attributes
     ----------
-    sigma_ : ndarray of shape (n_chains * n_draws,)
-        Draws of the error SD, in the units of y.
+    sigma_ : ndarray of shape (n_chains * n_draws,) or (n_chains * n_draws, n_sources)
+        Draws of the error SD, in the units of y. Separate variances have a column for each of
+        `sources_`.
     intercept_ : float
         The mean of y, to which the trees are added.
     {attributes}
@@ -124,26 +129,43 @@ class BARTRegressor(BaseBART, OutcomeRegressor):
         """
         df = check_real(self.sigma_df, "sigma_df", 0, 1e15)
         quantile = check_real(self.sigma_quantile, "sigma_quantile", 0, 1)
-        if self.source_variance != "common":
-            raise NotImplementedError("source_variance is not available yet.")
+        check_choice(self.source_variance, "source_variance", ("common", "separate"))
         table = self._read_table(X)
         y = check_target(y, len(table))
         training = self._prepare(table, sample_weight)
         y, weights = y[training.keep], training.weights
+        encoded, binner, n_sources = (
+            training.encoded,
+            training.binner,
+            len(training.encoder.sources),
+        )
 
         mean = float(y.min() + np.average(y - y.min(), weights=weights))
         # A constant outcome has no range: give it one that its last few digits can show.
         span = max(float(np.ptp(y)) or 1e-12 * abs(mean), 1e-280)
         prior = self._prior(training, mean, span)
         steps = (y - mean) / prior.step
-        sd = least_squares_sd(training.encoded, training.binner, steps, weights)
-        prior = prior._replace(noise=noise_prior(np.array([sd]), df, quantile))
+        n_levels = binner.n_sources if training.design is None else n_sources
+        pooled, _ = least_squares_sd(encoded, binner, steps, weights, n_levels)
+        sds, groups = np.array([pooled]), None
+        if self.source_variance == "separate" and n_sources > 1:
+            sds, groups = source_sds(encoded, binner, steps, weights, pooled), encoded.source
+        noise = noise_prior(sds, df, quantile)
+        prior = prior._replace(noise=noise)
+        if training.design is not None:
+            # This fit ignores the source. The SD within sources could be so far below a gap that
+            # the model would sooner call the gap noise, and pool.
+            unit, _ = least_squares_sd(encoded, binner, steps, weights, n_sources=0)
+            scale = float(self.source_scale) * max(unit, LEAST_SD)
+            rough = np.broadcast_to(noise.start, n_sources)
+            prior = prior._replace(terms=terms_prior(scale, encoded.source, weights, rough))
         outcome = np.rint(steps).astype(np.int32)
-        rows = arrange_rows(training.encoded, training.binner, outcome, weights)
+        rows = arrange_rows(encoded, binner, outcome, weights, groups, training.design)
         self._sample(training, [(rows, prior)])
 
         variances = np.concatenate([chain.variances for chain in self._functions[0].chains])
-        self.sigma_ = prior.step * np.sqrt(variances[:, 0])
+        sigma = prior.step * np.sqrt(variances)
+        self.sigma_ = sigma if self.source_variance == "separate" else sigma[:, 0]
         self.intercept_ = mean
         return self
 
@@ -156,4 +178,6 @@ class BARTRegressor(BaseBART, OutcomeRegressor):
         for rows, bins in self._binned_blocks(encoded):
             for chain in function.chains:
                 chain.forest.add_sums(bins, totals[rows])
-        return function.intercept + function.step * (totals / self._n_draws_total())
+        mean = function.intercept + function.step * (totals / self._n_draws_total())
+        self._add_terms(mean[None], function, encoded, mean=True)
+        return mean

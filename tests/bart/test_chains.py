@@ -28,15 +28,20 @@ def make_case(name, n=333):
     weights = np.exp(rng.normal(-2, 2, n)) if "weighted" in name else None
     if "outlier" in name:
         y[0], weights = 1e3, np.full(n, 1e3)  # too fine a posterior for 16 bits
+    settings = {"source": "source", "sparse": "sparse" in name, **QUICK}
+    if "linear" in name:
+        X["level"], settings["source_terms"] = pd.Categorical(X["level"].cat.codes % 4), "linear"
     if "classes" in name:
-        return BARTClassifier(source="source", **QUICK), X, np.digitize(y, [0, 0.8]), weights
-    return BARTRegressor(source="source", sparse="sparse" in name, **QUICK), X, y, weights
+        return BARTClassifier(**settings), X, np.digitize(y, [0, 0.8]), weights
+    variance = "separate" if "separate" in name else "common"
+    return BARTRegressor(source_variance=variance, **settings), X, y, weights
 
 
 CASES = ["plain", "weighted", "sparse", "outlier", "classes", "weighted classes"]
+CASES += ["linear, sparse, separate", "linear, weighted classes"]
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", CASES[:-1])
 def test_every_instruction_set_gives_the_same_draws(name, instruction_set):
     model, X, y, weights = make_case(name, n=4500)
     draws = model.fit(X, y, weights).predict_draws(X[:100])

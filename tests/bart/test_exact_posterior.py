@@ -19,6 +19,7 @@ from bartborrow.bart._chain import BURNING, SAMPLING, Moves, Rows
 from bartborrow.bart._forest import Forest
 from bartborrow.bart._kernels.sampler import Sampler
 from bartborrow.bart._priors import NoisePrior, Prior, sparse_prior
+from bartborrow.bart._terms import TermsPrior
 
 NA = 255
 N_DRAWS = 1000
@@ -28,6 +29,8 @@ FOUR = [0, 0, 0, 1, 1, 1, 2, 2, 2, 3, 3, 3]
 TWO = [0, 1, 0, 1, 0, 1, 1, 0, 1, 0, 0, 1]
 GAPPY = [0, NA, 0, 1, NA, 1, 2, 2, NA, 0, 1, 2]
 WEIGHTS = np.array([1, 0.3, 2.5, 1, 0.7, 3, 0.4, 1.5, 2, 0.02, 0.01, 0.03])
+SOURCE = np.repeat([0, 1], [9, 3])
+DESIGN = np.column_stack([np.ones(12), np.array(FOUR) - 1.5])
 
 
 @dataclass
@@ -41,10 +44,12 @@ class Problem:
     groups: bool = False  # the last three rows have their own, known, error variance
     probit: bool = False
     sparse: bool = False
+    terms: bool = False  # the last three rows have their own intercept and slope
     moves: Moves = SAMPLING
     may_narrow: bool = True
     split_base, split_power, leaf_sd, intercept = 0.9, 1.0, 0.5, 0.2
     df, scale, known_variances = 4.0, 0.15, (0.2, 0.05)
+    term_sd, shares = 0.4, (0.7, 0.3)
 
 
 def rules(problem, column, open_bins):
@@ -102,7 +107,7 @@ def log_column_prior(problem, counts):
 
 
 def evidence(problem, leaves):
-    """The log marginal likelihood, and the posterior means of row 0's fit and of sigma^2."""
+    """The log marginal likelihood, and the posterior means of row 0's trees and of sigma^2."""
     w = np.ones(len(Y)) if problem.weights is None else problem.weights
     design = np.array([np.isin(np.arange(len(Y)), leaf) for leaf in leaves], dtype=float).T
     if problem.probit:
@@ -110,6 +115,11 @@ def evidence(problem, leaves):
         logs = w[:, None] * log_ndtr(np.where(Y > 0, 1, -1)[:, None] * (problem.intercept + mu))
         joint = np.exp(design.T @ logs) * stats.norm.pdf(mu, 0, problem.leaf_sd) * (mu[1] - mu[0])
         return np.log(joint.sum(axis=1)).sum(), design[0] @ (joint @ mu / joint.sum(axis=1)), 0
+    first = design[0]
+    if problem.terms:
+        loadings = (np.eye(2)[SOURCE] - problem.shares) * problem.term_sd / problem.leaf_sd
+        design = np.column_stack([design, *(loadings * z[:, None] for z in DESIGN.T)])
+        first = np.append(first, np.zeros(4))
     if problem.groups:
         w, variance, log_mass = w / np.repeat(problem.known_variances, [9, 3]), np.ones(1), 0
     else:
@@ -122,7 +132,7 @@ def evidence(problem, leaves):
     terms = total**2 / precision - np.log(precision * problem.leaf_sd**2)
     logs = log_mass + 0.5 * terms.sum(axis=1) - 0.5 * (w @ Y**2) / variance
     mass = np.exp(logs - logsumexp(logs))
-    return logsumexp(logs), mass @ (total / precision) @ (design[0] @ vectors), mass @ variance
+    return logsumexp(logs), mass @ (total / precision) @ (first @ vectors), mass @ variance
 
 
 def exact_posterior(problem):
@@ -175,6 +185,9 @@ def kernel_inputs(problem):
         sparse_prior(probability) if problem.sparse else None,
         problem.may_narrow,
     )
+    if problem.terms:
+        rows = rows._replace(design=place(DESIGN.T, float).T, source=place(SOURCE, np.int32))
+        prior = prior._replace(terms=TermsPrior(problem.term_sd / STEP, np.array(problem.shares)))
     return rows, prior
 
 
@@ -234,6 +247,7 @@ PROBLEMS = {
     "weights": Problem(**ORDERED, weights=WEIGHTS),
     "weights, 32 bits": Problem(**MISSING, weights=WEIGHTS, may_narrow=False),
     "two variances": Problem(**ORDERED, groups=True),
+    "source terms": Problem(**ORDERED, terms=True),
     "sparse": Problem(**ORDERED, sparse=True),
     "probit": Problem(**ORDERED, probit=True),
     "probit, whole weights": Problem(**ORDERED, probit=True, weights=np.ceil(WEIGHTS)),

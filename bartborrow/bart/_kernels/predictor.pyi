@@ -1,6 +1,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+RULE_LAYOUT: tuple[int, int, int, int, int]
+
 def evaluate(
     sizes: NDArray[np.uint8],
     rules: NDArray[np.int32],

@@ -21,6 +21,8 @@ from .trees cimport LEAF, MAX_LEAVES, has_bit
 
 import numpy as np
 
+RULE_LAYOUT = LEAF, CUT_BITS, MISSING_LEFT_BIT, CATEGORICAL_BIT, COLUMN_SHIFT
+
 
 cdef enum:
     QUEUE = 256  # leaves that are added to the rows in one pass

@@ -36,11 +36,13 @@ from .stored cimport (
     Buffer,
     Reader,
     Writer,
+    extend,
     open_reader,
     read_shape,
     read_values,
     write_tree,
 )
+from .terms cimport Terms, apply_terms, draw_terms, sum_grams
 from .trees cimport (
     LEAF,
     MAX_LEAVES,
@@ -77,7 +79,9 @@ cdef class Sampler:
     cdef Noise noise
     cdef Probit probit
     cdef Sparsity sparsity
+    cdef Terms terms
     cdef Writer writer
+    cdef Buffer term_draws
     cdef Tree* trees
     cdef int n_trees
     cdef list arrays  # keeps alive what the structs point into
@@ -88,6 +92,8 @@ cdef class Sampler:
         self.set_rows(rows)
         self.set_prior(prior)
         self.set_outcome(rows, prior)
+        if prior.terms is not None:
+            self.set_terms(rows, prior.terms)
         self.plant(n_trees)
 
     def __dealloc__(self):
@@ -105,6 +111,7 @@ cdef class Sampler:
         free(self.writer.rules.bytes)
         free(self.writer.subsets.bytes)
         free(self.writer.values.bytes)
+        free(self.term_draws.bytes)
 
     cdef void* hold(self, values, dtype, Py_ssize_t size) except NULL:
         """The address of `size` values that the chain only reads."""
@@ -223,6 +230,27 @@ cdef class Sampler:
         chain.residuals.work.sums = chain.residuals.sums + 1
         measure(&chain.data, &chain.residuals)
 
+    cdef set_terms(self, rows, prior):
+        cdef Terms* terms = &self.terms
+        cdef Py_ssize_t n = 32 * self.chain.data.n_words
+        cdef Py_ssize_t n_sources = len(prior.shares), width = rows.design.shape[1]
+        if not 0 <= rows.source.min() <= rows.source.max() < n_sources:
+            raise ValueError("A row's source has no terms.")
+        if self.noise.n_groups not in (0, 1, n_sources):
+            raise ValueError("With terms, the error variance is common or one for each source.")
+        terms.n_sources, terms.width, terms.scale = n_sources, width, prior.scale
+        terms.shares = <double*>self.hold(prior.shares, np.float64, n_sources)
+        terms.centred = np.any(prior.shares)
+        terms.design = <double*>self.hold(rows.design, np.float64, n * width)
+        terms.source = <int32_t*>self.hold(rows.source, np.int32, n)
+        terms.beta = <double*>self.own(0, np.float64, n_sources * width)
+        terms.fitted = <int32_t*>self.own(0, np.int32, n)
+        terms.grams = <double*>self.own(0, np.float64, (n_sources + 1) * width * width)
+        terms.scores = <double*>self.own(0, np.float64, (n_sources + 1) * width)
+        terms.factor = <double*>self.own(0, np.float64, width * width)
+        terms.vectors = <double*>self.own(0, np.float64, 3 * width)
+        sum_grams(&self.chain.data, terms)
+
     cdef plant(self, int n_trees):
         """Start each tree as one leaf of zero."""
         cdef Data* data = &self.chain.data
@@ -260,6 +288,10 @@ cdef class Sampler:
         for t in range(self.n_trees):
             update_tree(chain, self.trees + t)
         settle(&chain.data, &chain.residuals)
+        if self.terms.n_sources:
+            if self.probit.fractional:
+                sum_grams(&chain.data, &self.terms)
+            draw_terms(chain, &self.noise, &self.terms)
         draw_variances(chain, &self.noise)
         if sparse and self.sparsity.n_columns:
             draw_split_probabilities(
@@ -272,13 +304,21 @@ cdef class Sampler:
             if not write_tree(&self.writer, &self.chain.data, self.trees + t):
                 self.chain.data.out_of_memory = True
 
+    cdef void store_terms(self) noexcept nogil:
+        cdef Py_ssize_t size = self.terms.n_sources * self.terms.width * sizeof(double)
+        cdef void* end = extend(&self.term_draws, size, size)
+        if end == NULL:
+            self.chain.data.out_of_memory = True
+        else:
+            memcpy(end, self.terms.beta, size)
+
     cdef check(self):
         if self.chain.data.out_of_memory:
             raise MemoryError("The sampler ran out of memory. Use fewer trees, draws or rows.")
         if self.chain.residuals.overflow:
             raise OverflowError(
                 "The trees' values left the sampler's range, which is over 100 times that of the "
-                "outcome. Raise k, or give the rows less extreme weights."
+                "outcome. Raise k, lower source_scale, or give the rows less extreme weights."
             )
 
     def run(self, Py_ssize_t n_sweeps, moves, Py_ssize_t first_kept=-1, int thin=1):
@@ -293,6 +333,8 @@ cdef class Sampler:
                 if i == first_kept:
                     first_kept += thin
                     self.store()
+                    if self.terms.n_sources:
+                        self.store_terms()
                     for group in range(self.noise.n_groups):
                         variances[n_kept, group] = self.noise.variance[group]
                     n_kept += 1
@@ -332,6 +374,10 @@ cdef class Sampler:
             take(&self.writer.values, np.int32),
         )
 
+    def take_terms(self):
+        """The terms' coefficients stored since the last call, one draw after another."""
+        return take(&self.term_draws, np.float64)
+
     def state(self):
         """All that `restore` needs: the trees, the generator, and the other parameters."""
         cdef int t
@@ -342,6 +388,7 @@ cdef class Sampler:
         parameters = [self.sparsity.concentration]
         parameters += [self.noise.variance[t] for t in range(self.noise.n_groups)]
         parameters += [self.chain.prior.probability[t] for t in range(self.chain.data.n_columns)]
+        parameters += [self.terms.beta[t] for t in range(self.terms.n_sources * self.terms.width)]
         return self.take_stored(), np.array(self.chain.rng.s, np.uint64), np.array(parameters)
 
     def restore(self, forest, const uint64_t[::1] generator, const double[::1] parameters):
@@ -349,12 +396,14 @@ cdef class Sampler:
         cdef Reader reader
         cdef const uint8_t[:, ::1] sizes = forest[0]
         cdef int t, n_groups = self.noise.n_groups
+        cdef Py_ssize_t first_term = 1 + n_groups + self.chain.data.n_columns
         open_reader(&reader, forest[1], forest[2], forest[3])
         if (
             (sizes.shape[0], sizes.shape[1], len(generator)) != (1, self.n_trees, 4)
-            or len(parameters) != 1 + n_groups + self.chain.data.n_columns
+            or len(parameters) != first_term + self.terms.n_sources * self.terms.width
             or not np.any(generator)
-            or not np.all(np.isfinite(parameters) & (np.asarray(parameters) >= 0))
+            or not np.all(np.isfinite(parameters))
+            or np.min(parameters[:first_term]) < 0
         ):
             raise ValueError(DAMAGED)
         memcpy(self.chain.rng.s, &generator[0], 32)
@@ -368,6 +417,10 @@ cdef class Sampler:
             if not self.regrow(self.trees + t, &reader, sizes[0, t]):
                 self.check()
                 raise ValueError(DAMAGED)
+        if self.terms.n_sources:
+            for t in range(len(parameters) - first_term):
+                self.terms.beta[t] = parameters[first_term + t]
+            apply_terms(&self.chain, &self.terms)
         self.check()
 
     cdef bint regrow(self, Tree* tree, Reader* reader, int n_nodes) noexcept nogil:
