@@ -5,14 +5,17 @@ steps that suit the latent values. Where events are rare those say far more than
 and the walk is slow. So each step takes both to the far side of their conditional distributions
 (overrelaxation: Adler 1981, Neal 1998), which leaves the posterior as it is and keeps the chain
 moving one way. Some fresh noise in each step stops it from merely swinging to and fro.
+
+A source with no events leaves its intercept a long tail, which even those steps cross slowly. So
+a sweep also shifts the intercepts and the latent values together (Yu and Meng 2011).
 """
 
 cimport cython
-from libc.math cimport exp, sqrt
+from libc.math cimport INFINITY, exp, fmax, fmin, log, sqrt
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memset
 
-from bartborrow.bart._kernels.rng cimport normal, normal_above, uniform
+from bartborrow.bart._kernels.rng cimport Rng, normal, normal_above, uniform
 from bartborrow.hierarchical._factor cimport solve_row
 from bartborrow.hierarchical._gibbs cimport GibbsSampler
 from bartborrow.hierarchical._latent cimport mirror_above, next_error
@@ -36,6 +39,15 @@ cdef inline double dot(const double* a, const double* b, Py_ssize_t n) noexcept 
         even += a[2 * j] * b[2 * j]
         odd += a[2 * j + 1] * b[2 * j + 1]
     return even + odd + (a[n - 1] * b[n - 1] if n % 2 else 0)
+
+
+cdef inline double draw_shift(
+    Rng* rng, double offset, double variance, double low, double high
+) noexcept nogil:
+    """A slice sampler's move, between low and high, of a normal that is `offset` from its mean."""
+    cdef double reach = sqrt(offset * offset - 2 * variance * log(uniform(rng)))
+    low, high = fmax(low, -offset - reach), fmin(high, -offset + reach)
+    return low + (high - low) * uniform(rng)
 
 
 @cython.final
@@ -65,6 +77,7 @@ cdef class ProbitSampler(GibbsSampler):
     cdef double[::1] latent
     cdef double[:, :, ::1] factors  # `data`, writable
     cdef double[:, ::1] products  # of each source's terms with the latent values
+    cdef double[::1] lowest, highest  # how far each source's intercept can shift
 
     def __init__(
         self,
@@ -84,6 +97,7 @@ cdef class ProbitSampler(GibbsSampler):
         n_sources, n_terms = len(counts), terms.shape[1]
         self.latent = np.zeros(terms.shape[0])
         self.products = np.empty((n_sources, n_terms))
+        self.lowest, self.highest = np.empty(n_sources), np.empty(n_sources)
         self.factors = np.tile(RIDGE * np.eye(n_terms + 1), (n_sources, 1, 1))
         accumulate(self.factors, terms, self.latent, source)
         super().__init__(self.factors, counts, False, coef_scale, variance_prior, max_tau2, seed)
@@ -91,6 +105,7 @@ cdef class ProbitSampler(GibbsSampler):
 
     cdef void sweep(self) noexcept nogil:
         cdef Py_ssize_t step
+        self.shift_intercepts()
         for step in range(self.n_steps):
             self.move_latent()
             self.factorise()
@@ -116,6 +131,38 @@ cdef class ProbitSampler(GibbsSampler):
         for i in range(self.terms.shape[0]):
             margin = self.terms[i, 0] * self.mean[0]
             self.latent[i] = margin + normal_above(&self.rng, -margin)
+
+    cdef void shift_intercepts(self) noexcept nogil:
+        """Move all of them with their mean, then each alone, while every error stays as it is."""
+        cdef Py_ssize_t i, s
+        cdef double shared, own, low = -INFINITY, high = INFINITY
+        cdef double* shifts = &self.products[0, 0]
+        self.lowest[:] = low
+        self.highest[:] = high
+        for i in range(self.terms.shape[0]):
+            s = self.source[i]
+            if self.terms[i, 0] > 0:
+                self.lowest[s] = max(self.lowest[s], -self.latent[i])
+            else:
+                self.highest[s] = min(self.highest[s], self.latent[i])
+        for s in range(self.n_sources):
+            low, high = fmax(low, self.lowest[s]), fmin(high, self.highest[s])
+        shared = draw_shift(&self.rng, self.mean[0], 1 / self.mean_precision, low, high)
+        for s in range(self.n_sources):
+            own = 0
+            if self.n_sources > 1:
+                own = draw_shift(
+                    &self.rng,
+                    self.coef[s, 0] - self.mean[0],
+                    self.tau2[0],
+                    self.lowest[s] - shared,
+                    self.highest[s] - shared,
+                )
+            shifts[s] = shared + own
+            self.coef[s, 0] += shifts[s]
+        self.mean[0] += shared
+        for i in range(self.terms.shape[0]):
+            self.latent[i] += self.terms[i, 0] * shifts[self.source[i]]
 
     cdef void move_latent(self) noexcept nogil:
         """Update the latent values, and the factors' outcome columns with them."""

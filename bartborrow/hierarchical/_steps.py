@@ -6,17 +6,21 @@ from scipy.special import erfcx
 
 Floats = NDArray[np.float64]
 
-MAX_STEPS = 6
+# More would only help coefficients that the data leave almost unbounded, at a cost to every row.
+MAX_STEPS = 3
+_TARGET_TIME = 1.4
 
 
 def choose_steps(terms: Floats, source: NDArray[np.intp], coef_scale: float) -> int:
     """More steps where the outcomes say less than their latent values would.
 
     With a share f of the latent values' information, k overrelaxed steps leave an autocorrelation
-    time of about 1 / (2 f k^2) sweeps. This aims at 2, in the worst direction of the worst source.
+    time of about 1 / (2 f k^2) sweeps. It is judged in the worst direction of the worst source.
     """
     share = min(_least_share(terms[source == s], coef_scale) for s in np.unique(source))
-    return int(np.ceil(0.5 / np.sqrt(max(share, 0.25 / MAX_STEPS**2))).clip(1, MAX_STEPS))
+    return next(
+        (k for k in range(1, MAX_STEPS) if 1 / (2 * k * k) <= _TARGET_TIME * share), MAX_STEPS
+    )
 
 
 def _least_share(terms: Floats, coef_scale: float) -> float:
@@ -31,7 +35,7 @@ def _least_share(terms: Floats, coef_scale: float) -> float:
         slope = np.sqrt(2 / np.pi) / erfcx(-margin / np.sqrt(2))
         information = (rows.T * (slope * (slope + margin))) @ rows + prior
         share = float(np.linalg.eigvalsh(information)[0])
-        if share < 1e-6:
+        if share < 0.01:  # low enough for the most steps; much lower, and `solve` could fail
             break
         coefs += np.linalg.solve(information, rows.T @ slope - prior @ coefs)
     return share

@@ -1,7 +1,7 @@
 """The sampler against calculations that share no code with it.
 
-Each comparison allows 4.5 Monte Carlo standard errors. There are about 260, so a correct sampler
-fails this file about once in 500 seeds.
+Each comparison allows 4.5 Monte Carlo standard errors. There are about 330, so a correct sampler
+fails this file about once in 400 seeds.
 """
 
 from itertools import product
@@ -147,7 +147,48 @@ def test_draws_follow_the_posterior_found_by_quadrature(model, data):
         )
 
 
-def textbook_gibbs(terms, source, y, coef_scale, nu, n_sweeps):
+@pytest.mark.parametrize(("Model", "counts"), [(NNHMRegressor, [4, 15]), (HLMRegressor, [6, 20])])
+def test_separate_variances_follow_the_posterior_found_by_quadrature(Model, counts):
+    X, y = make_data(counts, 1)
+    source = X[:, -1].astype(int)
+    y += 2 * source * np.random.default_rng(3).normal(size=len(y))
+    model = Model(source=-1, source_variance="separate", standardize=False, **LONG).fit(X, y)
+
+    # Each source's least-squares estimate is normal around its coefficients.
+    q = 2 if Model is HLMRegressor else 1
+    terms = np.column_stack([np.ones(len(y)), X[:, 0]])[:, :q]
+    axes = [np.arange(-6, 8, 0.5), np.arange(-1, 4.5, 0.3), *[np.arange(-13, 14, 1.5)] * q]
+    logs = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2 + q)
+    prior = 10.0**2 * np.tile(np.eye(q), (2, 2)) + np.tile(np.exp(logs[:, None, 2:]), 2) * np.eye(
+        2 * q
+    )
+    errors, estimates = np.zeros_like(prior), []
+    deviance = 2e-4 * (logs + np.exp(-logs)).sum(axis=1)
+    for s in range(2):
+        rows, own = source == s, slice(s * q, (s + 1) * q)
+        estimate, squares = np.linalg.lstsq(terms[rows], y[rows], rcond=None)[:2]
+        estimates.extend(estimate)
+        unit = np.linalg.inv(terms[rows].T @ terms[rows])
+        errors[:, own, own] = np.exp(logs[:, s, None, None]) * unit
+        deviance += (counts[s] - q) * logs[:, s] + squares * np.exp(-logs[:, s])
+    precision = np.linalg.inv(prior + errors)
+    deviance += precision @ estimates @ estimates - np.linalg.slogdet(precision)[1]
+    weight = np.exp((deviance.min() - deviance) / 2)
+    weight /= weight.sum()
+
+    for s, power in product(range(2), (1, 2)):
+        assert_mean_is((2 * np.log(model.sigma_[:, s])) ** power, weight @ logs[:, s] ** power)
+    draws = model.predict_draws([[1.0, 0], [1.0, 1]])
+    for contrast in ([1, 0], [0, 1], [1, -1]):
+        new = np.repeat(contrast, q)
+        gain = np.einsum("gi,gij->gj", prior @ new, precision)
+        mean, sd = gain @ estimates, np.sqrt((gain * (errors @ new)).sum(axis=1))
+        for z in (-1.5, 0, 1.5):
+            point = weight @ (mean + z * sd)
+            assert_mean_is(draws @ contrast < point, weight @ ndtr((point - mean) / sd))
+
+
+def textbook_gibbs(terms, source, y, pool, coef_scale, nu, n_sweeps):
     """Every variance from its inverse-gamma conditional, which mixes well if nu is not small."""
     rng = np.random.default_rng(2)
     n_sources, n_terms = source.max() + 1, terms.shape[1]
@@ -156,27 +197,34 @@ def textbook_gibbs(terms, source, y, coef_scale, nu, n_sweeps):
         np.column_stack([-np.ones(n_sources), np.eye(n_sources)]), np.eye(n_terms)
     )
     on_means = np.diag(np.arange(blocks.shape[1]) < n_terms) / coef_scale**2
-    tau2, sigma2, kept = np.ones(n_terms), 1.0, []
+    tau2, sigma2, kept = np.ones(n_terms), np.ones(pool.max() + 1), []
     for _ in range(100 + n_sweeps):
-        precision = blocks.T @ blocks / sigma2 + on_means
+        precision = blocks.T / sigma2[pool] @ blocks + on_means
         precision += differences.T / np.tile(tau2, n_sources) @ differences
         noise = np.linalg.cholesky(precision) @ rng.normal(size=len(precision))
-        b = np.linalg.solve(precision, blocks.T @ y / sigma2 + noise)
+        b = np.linalg.solve(precision, blocks.T / sigma2[pool] @ y + noise)
         squares = ((differences @ b).reshape(n_sources, n_terms) ** 2).sum(axis=0)
         tau2 = (nu + squares / 2) / rng.gamma(nu + n_sources / 2, size=n_terms)
-        sigma2 = (nu + ((y - blocks @ b) ** 2).sum() / 2) / rng.gamma(nu + len(y) / 2)
-        kept.append([*b[n_terms:], np.sqrt(sigma2)])
+        squares = np.bincount(pool, (y - blocks @ b) ** 2)
+        sigma2 = (nu + squares / 2) / rng.gamma(nu + np.bincount(pool) / 2)
+        kept.append([*b[n_terms:], *np.sqrt(sigma2)])
     return np.array(kept[100:])
 
 
-def test_seven_terms_match_a_textbook_gibbs_sampler():
-    X, y = make_data([16, 20, 30], 6, correlation=0.6)
+@pytest.mark.parametrize(
+    ("source_variance", "counts", "n_draws"),
+    [("common", [16, 20, 30], 10_000), ("separate", [12, 30, 13], 1500)],
+)
+def test_seven_terms_match_a_textbook_gibbs_sampler(source_variance, counts, n_draws):
+    X, y = make_data(counts, 6, correlation=0.6)
     source = X[:, -1].astype(int)
     y += 3 * X[:, 1] * (source == 1) - 2 * X[:, 5] * (source == 2)  # unequal tau2s
     model = HLMRegressor(source=-1, standardize=False, coef_scale=2.0, variance_prior=0.05, **LONG)
-    model.fit(X, y)
+    pool = source * (source_variance == "separate")
+    y += 2 * (pool == 2) * np.random.default_rng(3).normal(size=len(y))
+    model.set_params(source_variance=source_variance, n_draws=n_draws).fit(X, y)
     terms = np.column_stack([np.ones(len(y)), X[:, :-1]])
-    reference = textbook_gibbs(terms, source, y, 2.0, 0.05, n_sweeps=10_000)
+    reference = textbook_gibbs(terms, source, y, pool, 2.0, 0.05, n_sweeps=n_draws)
 
     def coefs(s):
         at = model.predict_draws(np.column_stack([np.eye(7, 6, k=-1), np.full(7, s)]))

@@ -265,6 +265,45 @@ def test_a_source_absent_from_the_fit_is_named(Model):
         model.predict(X)
 
 
+@both_models
+def test_separate_variances_give_each_source_its_own_noise(Model):
+    X, _ = make_frame(400)
+    trial = (X["source"] == "trial").to_numpy()
+    y = np.random.default_rng(1).normal(0, np.where(trial, 1, 10))
+    model = Model(source="source", source_variance="separate", **SHORT).fit(X, y)
+    assert model.sigma_.shape == (40, 2)
+    # A posterior SD is 5% of sigma, so the mean of 40 draws has an error of 0.8%.
+    assert_allclose(model.outcome_sd(X), np.where(trial, y[trial].std(), y[~trial].std()), 0.04)
+    widths = np.diff(model.predict_interval(X, noise=True))[:, 0]
+    assert widths[trial].max() < widths[~trial].min() / 5
+    common = clone(model).set_params(source_variance="common").fit(X, y)
+    assert_array_equal(model.prior_draws(X), common.prior_draws(X))
+
+
+def test_with_one_source_separate_variances_change_only_the_shape_of_sigma():
+    X, y = make_frame(5)
+    common, separate = (
+        HLMRegressor(source_variance=kind, **SHORT).fit(X, y) for kind in ("common", "separate")
+    )
+    assert_array_equal(separate.sigma_, common.sigma_[:, None])
+    assert_array_equal(separate.predict_draws(X), common.predict_draws(X))
+
+
+@pytest.mark.parametrize(("Model", "needed"), [(HLMRegressor, 7), (NNHMRegressor, 4)])
+def test_separate_variances_refuse_a_tiny_or_constant_source_by_name(Model, needed):
+    X, y = make_frame()
+    model = Model(source="source", source_variance="separate", **SHORT)
+
+    def with_pilot(n_rows):
+        return X.assign(source=np.where(np.arange(len(y)) < n_rows, "pilot", X["source"]))
+
+    assert np.isfinite(model.fit(with_pilot(needed), y).sigma_).all()
+    with pytest.raises(ValueError, match=rf"'pilot': it has {needed - 1} row.* needs {needed}"):
+        model.fit(with_pilot(needed - 1), y)
+    with pytest.raises(ValueError, match="'trial': its outcome is 2 in every row"):
+        model.fit(X, np.where(X["source"] == "trial", 2, y))
+
+
 def test_an_identifier_is_not_made_into_dummies():
     X, y = make_frame()
     with pytest.raises(ValueError, match="'id' of X has 120 categories in 120 rows"):
@@ -298,6 +337,7 @@ def test_the_papers_priors_warn_of_an_outcome_in_dollars(Model):
         ("variance_prior", -1.0),
         ("variance_prior", np.inf),
         ("source", "site"),
+        ("source_variance", "each"),
         ("n_chains", 0),
         ("random_state", -1),
     ],
