@@ -1,5 +1,20 @@
-"""Checks of what borrowing assumes."""
+"""Checks of what borrowing assumes, and measures of what it does."""
 
+from bartborrow.diagnostics._borrowed import BorrowedSampleSizeResult, borrowed_sample_size
+from bartborrow.diagnostics._overlap import OverlapResult, overlap
+from bartborrow.diagnostics._prior import ImpliedPriorResult, implied_prior
 from bartborrow.diagnostics._source_test import SourceTestResult, source_test
+from bartborrow.diagnostics._tipping import TippingPointResult, tipping_point
 
-__all__ = ["SourceTestResult", "source_test"]
+__all__ = [
+    "BorrowedSampleSizeResult",
+    "ImpliedPriorResult",
+    "OverlapResult",
+    "SourceTestResult",
+    "TippingPointResult",
+    "borrowed_sample_size",
+    "implied_prior",
+    "overlap",
+    "source_test",
+    "tipping_point",
+]

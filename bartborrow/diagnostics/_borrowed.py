@@ -2,10 +2,166 @@
 
 from __future__ import annotations
 
+import math
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+
+from bartborrow._core.convergence import mean_ess
+from bartborrow._core.stored import StoredMixin
+from bartborrow.diagnostics._fits import Fits
+from bartborrow.effect import ExternalControlEffect
+from bartborrow.posterior import Posterior
 
 Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BorrowedSampleSizeResult(StoredMixin):
+    """The result of :func:`borrowed_sample_size`.
+
+    Attributes
+    ----------
+    value : float
+        How many more trial controls would give the same precision as borrowing. It can be negative.
+    mcse : float
+        Its Monte Carlo standard error.
+    n_controls, n_external : int
+        The numbers of the trial's controls and of external ones.
+    alone, borrowing : Posterior
+        The control mean over the trial's patients, without and with the external controls.
+    """
+
+    value: float
+    mcse: float
+    n_controls: int
+    n_external: int
+    alone: Posterior
+    borrowing: Posterior
+
+    def __float__(self) -> float:
+        return self.value
+
+    @property
+    def note(self) -> str:
+        """What a surprising value means, or an empty string."""
+        if self.value == 0 == self.mcse:
+            return "This analysis uses no external controls."
+        if self.value < 0:
+            note = (
+                "A negative value means that the control mean is less certain with the external "
+                "controls than without, as when they conflict with the trial's or are more "
+                "spread out."
+            )
+            if self.value > -2 * self.mcse:
+                note += " This one is within Monte Carlo error of 0."
+            return note
+        if self.value > self.n_external + 2 * self.mcse:
+            return (
+                "It exceeds the number of external controls, since they also change what the "
+                "model learns of the outcome's spread and of the covariates' effects."
+            )
+        return ""
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Borrowed sample size: {self.value:,.1f} (Monte Carlo error {self.mcse:,.1f})",
+            f"  from {self.n_external:,} external controls, beside the trial's {self.n_controls:,}",
+            f"  SD of the control mean: {self.alone.sd:.4g} alone, {self.borrowing.sd:.4g} with "
+            "borrowing",
+            *textwrap.wrap(self.note, 88),
+        ]
+        return "\n".join(lines)
+
+
+def borrowed_sample_size(
+    model: ExternalControlEffect, X: Any, y: ArrayLike
+) -> BorrowedSampleSizeResult:
+    """Count the further trial controls that would give the same precision as borrowing.
+
+    That is the trial's controls times (V_alone / V_borrowing - 1), where V is the posterior
+    variance of the control mean under ``borrowing="none"`` and under the model's own way.
+
+    Parameters
+    ----------
+    model : ExternalControlEffect
+        The analysis. It need not be fitted and is not changed. If it was fitted to these data,
+        the result rests on the same draws, whatever its ``random_state``.
+    X : data frame or array of shape (n_rows, n_columns)
+        The treatment, the source and the covariates.
+    y : array-like of shape (n_rows,)
+        The outcome.
+
+    Returns
+    -------
+    result : BorrowedSampleSizeResult
+        With ``value`` and ``mcse``.
+
+    Raises
+    ------
+    ValueError
+        For a single-arm trial, which has no controls to count in.
+
+    Notes
+    -----
+    It measures precision, not accuracy: pooling a biased source gives a large value. The Monte
+    Carlo error allows for autocorrelation and for the weights of robust borrowing. It says how
+    far another seed would move the value, not how far another trial would.
+
+    Examples
+    --------
+    >>> from bartborrow import ExternalControlEffect, HLMRegressor
+    >>> from bartborrow.datasets import make_trial
+    >>> from bartborrow.diagnostics import borrowed_sample_size
+    >>> trial = make_trial(scenario=3, random_state=0)
+    >>> model = ExternalControlEffect(HLMRegressor(), borrowing="pooled", random_state=0)
+    >>> result = borrowed_sample_size(model, trial.X, trial.y)
+    >>> result.n_external, result.value > result.n_controls
+    (200, True)
+    """
+    return borrowed_sample_size_of(Fits.of(model, X, y))
+
+
+def borrowed_sample_size_of(fits: Fits) -> BorrowedSampleSizeResult:
+    """Compute `borrowed_sample_size` from shared fits."""
+    n = fits.n_controls
+    if not n:
+        raise ValueError(
+            "The borrowed sample size is counted in the trial's own controls, and a single-arm "
+            f"trial has none: all that it knows of the control arm comes from its "
+            f"{fits.n_external} external controls. See tipping_point for how much bias in them "
+            "the result can bear."
+        )
+    try:
+        alone = fits.under("none").unweighted["control_mean_"]
+    except ValueError as error:
+        raise ValueError(
+            f"The borrowed sample size needs an analysis of the trial alone, which fails. {error}"
+        ) from error
+    unweighted = fits.unweighted["control_mean_"]
+    borrowing = fits.reported(unweighted)
+    value = borrowed_patients(n, alone.draws, borrowing.draws)
+    mcse = (n + value) * _log_ratio_error(alone, unweighted, fits.weighting.weights)
+    return BorrowedSampleSizeResult(value, mcse, n, fits.n_external, alone, borrowing)
+
+
+def _log_ratio_error(alone: Posterior, borrowing: Posterior, weights: Floats) -> float:
+    """Return the standard error of the log of the ratio of variances, by the delta method."""
+    unit, size = float(np.ptp(alone.draws)), len(weights)
+    copies = weights * size if np.ptp(weights) else np.ones(size)
+    first = _squares(alone.draws, None, unit)
+    second = _squares(borrowing.draws, weights, unit)
+    second = second / second.mean() - copies
+    # The fits share a seed, so their errors may be correlated: take them draw by draw.
+    influence = first / first.mean() - 1 - second
+    sampling = influence.var() / mean_ess(influence.reshape(alone.n_chains, -1))
+    kept = copies > 1e-12
+    fraction = copies[kept] % 1
+    resampling = np.sum(fraction * (1 - fraction) * (second[kept] / copies[kept]) ** 2) / size**2
+    return math.sqrt(sampling + resampling)
 
 
 def borrowed_patients(
