@@ -60,7 +60,7 @@ class Fits:
         plan, analysis = _plan_like(model, X, y)
         if reuse:
             plan = replace(plan, treated=model.treated_estimator_, control=model.control_estimator_)
-            vars(plan).update(fitted_treated=plan.treated, fitted_control=plan.control)
+            plan._fitted.update(("treated", "control"))
         known = model._resampling if _keeps_seeds_of_fit(model) else None
         return cls(analysis, plan, known, warned=reuse)
 
@@ -78,8 +78,14 @@ class Fits:
             check_borrowing(groups, borrowing, getattr(plan.control, "min_samples_leaf", None))
             data.kind.settle(data.y, data.rows, borrowing, (plan.treated, plan.control))
             control = clone(plan.control, safe=False)
-            other = replace(plan, borrowing=borrowing, groups=groups, control=control)
-            vars(other)["fitted_treated"] = plan.fitted_treated
+            other = replace(
+                plan,
+                borrowing=borrowing,
+                groups=groups,
+                treated=plan.fitted_treated,
+                control=control,
+            )
+            other._fitted.add("treated")
             self._others[borrowing] = Fits(analysis, other)
         return self._others[borrowing]
 
