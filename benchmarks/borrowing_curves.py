@@ -1,0 +1,58 @@
+"""What each way of borrowing gains and risks, in simulation and on real patients.
+
+Each replicate is saved as it ends, so a run can be stopped and taken up again. Delete the saved
+replicates after any change to the models.
+"""
+
+import argparse
+from functools import partial
+from pathlib import Path
+
+from borrowing import actg175, continuous, other_outcomes, tables
+from borrowing.replicates import replicate, run
+from output import RESULTS, machine, write
+
+PARTS = {
+    "defaults": {"defaults": continuous.STUDIES["defaults"]},
+    "others": {name: study for name, study in continuous.STUDIES.items() if name != "defaults"},
+    "outcomes": other_outcomes.STUDIES,
+    "actg175": actg175.STUDIES,
+}
+
+
+def publish(part: str, results: tables.Results) -> None:
+    """Write one part's tables, and its curves."""
+    if part == "actg175":
+        effect = actg175.whole_trial()[2]
+        blocks = [
+            f"The whole trial's estimate is {effect.mean:.1f} cells/mm³ (SD {effect.sd:.1f}).",
+            tables.without_drift(results, power=False),
+        ]
+    else:
+        tables.draw_curves(results, RESULTS / f"borrowing_{part}.png")
+        blocks = [
+            "With no drift:",
+            tables.without_drift(results),
+            "Type I error in percent, by drift:",
+            tables.type_1_error(results),
+        ]
+    write(RESULTS / f"borrowing_{part}.inc", *blocks, f"{tables.losses(results)} {machine()}.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--saved", type=Path, default=Path("build/borrowing"))
+    parser.add_argument("--n-jobs", type=int, default=-1)
+    options = parser.parse_args()
+    for part in options.parts:
+        results = []
+        for name, study in PARTS[part].items():
+            seeds = range(study.n_replicates + study.n_without_drift)
+            records = run(partial(replicate, study), seeds, options.saved / name, options.n_jobs)
+            results.append((study, records))
+        publish(part, results)
+
+
+if __name__ == "__main__":
+    main()
