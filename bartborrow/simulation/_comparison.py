@@ -22,6 +22,7 @@ class _Data(NamedTuple):
     y: Any
     true_cate: float
     true_effect: Floats | None
+    horizon: float | None
 
 
 @dataclass(frozen=True)
@@ -45,14 +46,42 @@ class Comparison:
         # Seeds go by the parameter's name, so no result depends on the other estimators.
         # The estimators are unfitted clones already, and a copy is far quicker than another.
         model = with_seeds(deepcopy(estimator), partial(named_seed, seed))
+        if data.horizon is not None:
+            _set_horizon(model, data.horizon)
         model.fit(data.X, data.y)
         model, X = _final_step(model, data.X)
+        _check_horizon(model, data.horizon)
         draws = _finite(model.cate_.draws, "cate_.draws")
         errors = None
         if data.true_effect is not None:
             rows = _trial_rows(model, X)
             errors = _finite(_effects(model, X, rows), "effect", len(rows)) - data.true_effect[rows]
         return score(draws, data.true_cate, errors, self.criteria)
+
+
+def _set_horizon(model: Any, horizon: float) -> None:
+    """Give the truth's horizon to each survival model that leaves its own to the data."""
+    parameters = model.get_params().items()
+    unset = [name for name, old in parameters if name.split("__")[-1] == "horizon" and old is None]
+    model.set_params(**dict.fromkeys(unset, horizon))
+
+
+def _check_horizon(model: Any, horizon: float | None) -> None:
+    """A restricted mean up to another time is another estimand, and would pass for bias."""
+    if not hasattr(model, "horizon_"):
+        return
+    if horizon is None and isinstance(model, ExternalControlEffect):
+        declared = model._kind().declared(model._outcome_models())
+        if declared["horizon"] is None and not np.ndim(declared["time_grid"]):
+            raise ValueError(
+                "The survival model takes its horizon from each data set, so it does not estimate "
+                "true_cate. Set its horizon, or have the generator return one."
+            )
+    if horizon is not None and not np.isclose(model.horizon_, horizon, rtol=1e-9, atol=0):
+        raise ValueError(
+            f"The survival model's horizon is {model.horizon_:g}, but the generator's true_cate "
+            f"is for a horizon of {horizon:g}. Leave the model's as None."
+        )
 
 
 def _effects(model: Any, X: Any, rows: np.ndarray) -> Any:
@@ -76,7 +105,7 @@ def _read_data(made: Any) -> _Data:
     def get(name: str) -> Any:
         return made.get(name) if isinstance(made, Mapping) else getattr(made, name, None)
 
-    X, y, true_cate, true_effect = map(get, _Data._fields)
+    X, y, true_cate, true_effect, horizon = map(get, _Data._fields)
     if missing := [name for name in ("X", "y", "true_cate") if get(name) is None]:
         raise ValueError(
             "The generator must return X, y and true_cate as keys or attributes, but its "
@@ -86,7 +115,7 @@ def _read_data(made: Any) -> _Data:
         raise ValueError(f"true_cate must be one finite number, got {true_cate!r}.")
     if true_effect is not None:
         true_effect = _finite(true_effect, "true_effect", len(X))
-    return _Data(X, y, float(true_cate), true_effect)
+    return _Data(X, y, float(true_cate), true_effect, horizon)
 
 
 def _finite(values: Any, name: str, length: int | None = None) -> Floats:

@@ -48,7 +48,8 @@ def simulate(
     generator : callable
         ``generator(random_state=seed)`` returns ``X``, ``y`` and ``true_cate`` as keys or
         attributes, and optionally ``true_effect`` for each row of X, as
-        :func:`~bartborrow.datasets.make_trial` does.
+        :func:`~bartborrow.datasets.make_trial` does. For survival it may add the ``horizon`` of
+        its truth, which is given to models that have none; a model with another fails.
     n_replicates : int, default=500
         The number of data sets.
     excess : float, default=None

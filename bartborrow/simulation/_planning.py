@@ -1,0 +1,218 @@
+"""What the design tools share: the checks of a planned trial, and a run of its replicates."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.exceptions import FitFailedWarning
+
+from bartborrow._core.validation import check_integer, check_real
+from bartborrow.diagnostics._rule import SuccessRule
+from bartborrow.effect._robust import FEWEST_EFFECTIVE_DRAWS, check_prior_weight, weight_of_each
+from bartborrow.effect._rows import BORROWED, CONTROL, Group, check_borrowing
+
+from ._comparison import with_seeds
+from ._external import External
+from ._metrics import Floats
+from ._planned import Answer, Design, PlannedTrial, make_scenarios
+from ._results import Results
+from ._runner import run_replicates
+from ._truth import Assumptions, Truth
+
+ALONE = Design("none")
+
+
+def check_grid(values: Any, name: str) -> list[float]:
+    """Return one number or several as a sorted list without repeats."""
+    return sorted({check_real(value, f"Each of {name}") + 0.0 for value in _listed(values, name)})
+
+
+def _listed(values: Any, name: str) -> list[Any]:
+    if isinstance(values, np.ndarray):
+        values = values.tolist()
+    many = np.iterable(values) and not isinstance(values, str | Mapping)
+    if not (listed := list(values) if many else [values]):
+        raise ValueError(f"{name} is empty: give it at least one value.")
+    return listed
+
+
+def check_designs(model: Any, prior_weights: Any) -> list[Design]:
+    """Return the model's way of borrowing, or robust borrowing at each of the weights."""
+    if model.borrowing != "robust":
+        if prior_weights is not None:
+            raise ValueError(
+                f"Prior weights belong to borrowing='robust', but the model has "
+                f"borrowing={model.borrowing!r}."
+            )
+        return [Design(model.borrowing)]
+    given = [model.prior_weight] if prior_weights is None else prior_weights
+    weights = map(check_prior_weight, _listed(given, "prior_weights"))
+    return list({str(design): design for design in (Design("robust", w) for w in weights)}.values())
+
+
+@dataclass(frozen=True)
+class Planning:
+    """A planned trial, checked, with the truth from which it is simulated."""
+
+    truth: Truth
+    n_treated: int
+    n_control: int
+    assumed: Assumptions
+
+    @classmethod
+    def of(
+        cls,
+        model: Any,
+        X: Any,
+        y: Any,
+        sizes: tuple[Any, Any],
+        designs: list[Design],
+        *,
+        population: Any,
+        reference: Any,
+        outcome_sd: Any,
+        dropout: Any,
+    ) -> Planning:
+        """Check all that can be checked before any fit, and then model the external controls."""
+        n_treated = check_integer(sizes[0], "n_treated", 2)
+        n_control = check_integer(sizes[1], "n_control", 0)
+        if n_control == 1:
+            raise ValueError("n_control must be at least 2, or 0 for a single-arm trial; got 1.")
+        unseeded = with_seeds(clone(model), lambda _: None)
+        external = External.read(unseeded, X, y, population, reference)
+        sources = external.labels.tolist()[1:]
+        groups = [Group(model.trial, model.control, CONTROL, n_control)]
+        leaf = None
+        if model.borrowing in ("adaptive", "robust"):
+            leaf = getattr(model._outcome_models()[1], "min_samples_leaf", None)
+            counts = zip(sources, np.bincount(external.codes)[1:].tolist(), strict=True)
+            groups += [Group(source, model.control, BORROWED, n) for source, n in counts]
+        check_borrowing(groups, model.borrowing, leaf)
+        for design in designs:
+            if design.prior_weight is not None:
+                weight_of_each(design.prior_weight, sources)
+        assumed = Assumptions.of(external.kind, outcome_sd, dropout)
+        truth = Truth.fit(external, n_treated + n_control, assumed)
+        return cls(truth, n_treated, n_control, assumed)
+
+    @property
+    def gap_sd(self) -> float:
+        """The scale of drift: about the posterior SD of the trial's gap from the reference."""
+        return self.truth.gap_sd(self.n_control or self.n_treated)
+
+    def study(
+        self,
+        pairs: list[tuple[float, float]],
+        designs: list[Design],
+        rule: SuccessRule,
+        level: float,
+    ) -> PlannedTrial:
+        """Return the study of pairs of a drift and an effect, with no borrowing as a design too."""
+        if self.n_control and ALONE not in designs:
+            designs = [ALONE, *designs]
+        scenarios = make_scenarios(self.truth, pairs)
+        sizes = self.n_treated, self.n_control
+        return PlannedTrial(self.truth, *sizes, scenarios, designs, rule, level)
+
+    def run(self, study: PlannedTrial, n_replicates: int, **options: Any) -> Replicates:
+        """Run a study, and warn of the analyses that gave no answer."""
+        external = self.truth.external
+        n_cases = len(study.scenarios) * len(study.designs)
+        results = run_replicates(
+            study,
+            (n_replicates, n_cases, len(Answer._fields)),
+            # The threshold is applied afterwards, so a checkpoint serves any.
+            settings={
+                "study": "design",
+                "model": external.analysis,
+                "X": external.covariates,
+                "y": external.y,
+                "sources": external.labels[external.codes],
+                "reference": external.reference,
+                "population": external.population,
+                **self.assumed._asdict(),
+                "n_treated": self.n_treated,
+                "n_control": self.n_control,
+                "drifts and effects": [scenario[:2] for scenario in study.scenarios],
+                "designs": list(map(str, study.designs)),
+                "margin": study.rule.margin,
+                "better": study.rule.better,
+                "level": study.level,
+            },
+            **options,
+        )
+        replicates = Replicates.of(study, results)
+        replicates.report(results)
+        return replicates
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """A study's answers. Each array has shape (n_replicates, n_scenarios, n_designs)."""
+
+    study: PlannedTrial
+    answers: dict[str, Floats]
+    failed: np.ndarray
+    refused: np.ndarray
+
+    @classmethod
+    def of(cls, study: PlannedTrial, results: Results) -> Replicates:
+        shape = (-1, len(study.scenarios), len(study.designs))
+        values = (results.values[..., j].reshape(shape) for j in range(len(Answer._fields)))
+        answers = dict(zip(Answer._fields, values, strict=True))
+        failed = ~results.succeeded().reshape(shape)
+        return cls(study, answers, failed, np.isnan(answers["probability"]) & ~failed)
+
+    @property
+    def is_null(self) -> np.ndarray:
+        """Whether each scenario's effect is at the margin or on its worse side."""
+        return ~self.study.rule.favours(np.array([each.effect for each in self.study.scenarios]))
+
+    def probabilities(self) -> Floats:
+        """Return those of the success rule. No answer counts against a design at any threshold."""
+        against = np.where(self.is_null, 1.0, 0.0)[:, None]
+        return np.where(self.failed | self.refused, against, self.answers["probability"])
+
+    def report(self, results: Results) -> None:
+        """Warn once of failures, of refusals, and of each category of warning."""
+        counted = (
+            "They count against the design: as a false success in type I error, as no success in "
+            "power, and as a miss in coverage. The other metrics leave them out."
+        )
+        if results.errors:
+            first = results.errors[min(results.errors)]
+            if self.failed.all():
+                raise RuntimeError(f"Every analysis failed. The first said: {first}")
+            warnings.warn(
+                f"Some analyses failed: {self._counts(self.failed)}. {counted} The first said: "
+                f"{first}",
+                FitFailedWarning,
+                stacklevel=4,
+            )
+        if self.refused.any():
+            warnings.warn(
+                f"Some analyses were refused, as their weights left fewer than "
+                f"{FEWEST_EFFECTIVE_DRAWS} effective draws: {self._counts(self.refused)}. "
+                f"{counted} Raise the outcome model's n_draws, or lower the prior weight.",
+                FitFailedWarning,
+                stacklevel=4,
+            )
+        for category, mask in sorted(results.warned.items()):
+            warnings.warn(
+                f"Some replicates gave a {category} and are kept in the results: "
+                f"{mask.any(axis=1).sum()} of {len(mask)}. The first said: "
+                f"{results.first_warning[category][1]}",
+                UserWarning,
+                stacklevel=4,
+            )
+
+    def _counts(self, mask: np.ndarray) -> str:
+        worst = pd.Series(mask.sum(axis=0).max(axis=0), index=list(map(str, self.study.designs)))
+        counts = ", ".join(f"{n} under {design!r}" for design, n in worst.items() if n)
+        return f"of a scenario's {len(mask)}, up to {counts}"

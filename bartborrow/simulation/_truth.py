@@ -1,0 +1,250 @@
+"""The truth from which planned trials are simulated: a model of the user's external controls."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import clone
+
+from bartborrow._core.survival import choose_time_grid
+from bartborrow._core.validation import check_real
+from bartborrow.effect import _averages, _outcome_model
+from bartborrow.effect._kinds import BINARY, CONTINUOUS, SURVIVAL, Kind
+from bartborrow.effect._layout import Data
+
+from ._attempt import attempt
+from ._external import External
+from ._laws import Additive, Hazards, Law, Logistic, shift_to
+from ._metrics import Floats
+
+_N_FOLDS = 5
+_QUANTITY = {"continuous": "mean", "binary": "risk", "survival": "restricted mean time"}
+
+
+class Assumptions(NamedTuple):
+    """What the user sets of the trial's outcomes. None takes it from the external controls."""
+
+    outcome_sd: float | None
+    dropout: float | None
+
+    @classmethod
+    def of(cls, kind: Kind, outcome_sd: Any, dropout: Any) -> Assumptions:
+        if outcome_sd is not None:
+            if kind is not CONTINUOUS:
+                raise ValueError(f"outcome_sd is for a continuous outcome, not a {kind.name} one.")
+            outcome_sd = check_real(outcome_sd, "outcome_sd", 0)
+        if dropout is not None:
+            if kind is not SURVIVAL:
+                raise ValueError(f"dropout is for a survival outcome, not a {kind.name} one.")
+            dropout = check_real(dropout, "dropout", 0, 1, closed="left")
+        return cls(outcome_sd, dropout)
+
+
+class Patients(NamedTuple):
+    """One trial's patients, the treated first, and the luck that they have under any scenario."""
+
+    X: Data  # with the external controls under them
+    predictor: Floats
+    uniforms: Floats
+    treated: NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Truth:
+    """A law for the outcomes of the population's patients.
+
+    Attributes
+    ----------
+    analysis : ExternalControlEffect
+        The analysis, with the classes or the time grid fixed in advance.
+    predictor : ndarray of shape (n_population,)
+    level, level_sd : float
+        The posterior mean and SD, from the external data alone, of the reference source's expected
+        outcome over the population. At a drift of 0 the trial's controls have that mean.
+    gaps : dict
+        That mean minus each source's.
+    """
+
+    external: External
+    analysis: Any
+    law: Law
+    predictor: Floats
+    level: float
+    level_sd: float
+    gaps: dict[Any, float]
+
+    @classmethod
+    def fit(cls, external: External, n_patients: int, assumed: Assumptions) -> Truth:
+        """Model the external controls. No user's seed plays a part, so all runs share one truth."""
+        shared = _shared_parameters(external, n_patients)
+        truth, error, caught = attempt(cls._fit, external, shared, assumed)
+        if error is not None:
+            raise ValueError(f"The outcome model cannot be fitted to the external data. {error}")
+        for message in caught.values():
+            warnings.warn(f"In modelling the external data: {message}", UserWarning, stacklevel=5)
+        return truth  # type: ignore[no-any-return]
+
+    @classmethod
+    def _fit(cls, external: External, shared: dict[str, Any], assumed: Assumptions) -> Truth:
+        surface = _Surface(external, shared)
+        own = np.flatnonzero(external.codes == external.reference)
+        whole = surface.fit(np.arange(len(external.y)), 0)
+        means = surface.means(whole)
+        held_out, y = surface.held_out(own), external.y[own]
+        law: Law
+        if external.kind is BINARY:
+            law = Logistic.fit(y, held_out, shared["classes"])
+        elif external.kind is SURVIVAL:
+            law = Hazards.fit(y, held_out, shared["horizon"], assumed.dropout)
+        else:
+            law = Additive.fit(y, held_out, assumed.outcome_sd)
+        # The whole fit has seen the reference source's outcomes, and would bring their noise along.
+        is_own = np.array_equal(external.population, own)
+        predicted = held_out if is_own else surface.predict(whole, external.population)
+
+        level = means[:, external.reference - 1]
+        gaps = (level[:, None] - means).mean(axis=0).tolist()
+        return cls(
+            external,
+            _with_shared(external.analysis, shared),
+            law,
+            law.predictor(predicted),
+            float(level.mean()),
+            float(level.std()),
+            dict(zip(external.labels.tolist()[1:], gaps, strict=True)),
+        )
+
+    @property
+    def outcome_sd(self) -> float:
+        """The SD of one trial control's outcome given the covariates, with no drift."""
+        return self.law.sd(self.predictor + self.shift(0.0))
+
+    def gap_sd(self, n_patients: int) -> float:
+        """Return about how well this many patients can measure their gap from the reference."""
+        return math.hypot(self.outcome_sd / math.sqrt(n_patients), self.level_sd)
+
+    def reaches(self, change: float) -> bool:
+        """Whether an arm's mean can be this far above `level`."""
+        low, high = self.law.limits
+        return low < self.level + change < high
+
+    def require_reach(self, drift: float, effect: float) -> None:
+        """Refuse a scenario that no risk or time can give."""
+        for arm, change in (("control", drift), ("treated", drift + effect)):
+            if not self.reaches(change):
+                cause = f"A drift of {drift:g}" + (arm == "treated") * f" and effect of {effect:g}"
+                low, high = self.law.limits
+                raise ValueError(
+                    f"{cause} would take the {arm} arm's {_QUANTITY[self.external.kind.name]} from "
+                    f"the external controls' {self.level:.4g} to {self.level + change:.4g}, but it "
+                    f"must lie strictly between {low:g} and {high:g}. Narrow the drifts or the "
+                    "effects: both are differences on that scale."
+                )
+
+    def shift(self, change: float) -> float:
+        """Return what to add to the predictors for a population mean of `level` plus `change`."""
+        return shift_to(self.law, self.predictor, self.level + change)
+
+    def enrol(self, n_treated: int, n_control: int, seed: int) -> Patients:
+        """Draw a trial's patients from the population, with replacement."""
+        external, n, rng = self.external, n_treated + n_control, np.random.default_rng(seed)
+        drawn = rng.integers(len(self.predictor), size=n)
+        rows = np.append(external.population[drawn], np.arange(len(external.y)))
+        treated = np.arange(len(rows)) < n_treated
+        X = external.table(rows, treated, np.append(np.zeros(n, dtype=np.intp), external.codes))
+        return Patients(X, self.predictor[drawn], rng.random((2, n)), treated[:n])
+
+    def outcomes(self, patients: Patients, treated: float, control: float) -> NDArray[Any]:
+        """Return the y of ``patients.X``, given each arm's `shift`."""
+        predictor = patients.predictor + np.where(patients.treated, treated, control)
+        return np.concatenate([self.law.draw(predictor, patients.uniforms), self.external.y])
+
+    def cate(self, patients: Patients, treated: float, control: float) -> float:
+        """Return the mean effect over these patients, given each arm's `shift`."""
+        expected, predictor = self.law.expected, patients.predictor
+        return float(np.mean(expected(predictor + treated) - expected(predictor + control)))
+
+
+class _Surface:
+    """The control arm's outcome model, fitted to external controls alone."""
+
+    def __init__(self, external: External, shared: dict[str, Any]) -> None:
+        self.external, self.layout = external, external.layout()
+        self.settings = {**shared, "source": self.layout.model_source}
+        self.seeds = _outcome_model.derive_seeds(0, _N_FOLDS + 2)
+
+    def fit(self, rows: NDArray[np.intp], number: int) -> Any:
+        external, template = self.external, self.external.analysis._outcome_models()[1]
+        model = _outcome_model.configured_clone(template, self.seeds[number], **self.settings)
+        sources = external.labels[external.codes[rows]]
+        model.fit(self.layout.model_input(external.covariates, rows, sources), external.y[rows])
+        return model
+
+    def means(self, model: Any) -> Floats:
+        """Draws of each source's mean over the population, shape (n_draws, n_sources)."""
+        external = self.external
+        return _averages.mean_by_source(
+            model, self.layout, external.covariates, external.population, external.labels[1:]
+        )
+
+    def predict(self, model: Any, rows: NDArray[np.intp]) -> Floats:
+        external = self.external
+        sources = external.labels[[external.reference]].repeat(len(rows))
+        X = self.layout.model_input(external.covariates, rows, sources)
+        return _outcome_model.expected_outcome(model, X)
+
+    def held_out(self, rows: NDArray[np.intp]) -> Floats:
+        """Predict each row from a fit without its fold. The other sources always train."""
+        folds = np.random.default_rng(self.seeds[-1]).permutation(len(rows)) % _N_FOLDS
+        predicted = np.full(len(rows), np.nan)
+        for fold in range(_N_FOLDS):
+            at = np.flatnonzero(folds == fold)
+            model = self.fit(np.setdiff1d(np.arange(len(self.external.y)), rows[at]), fold + 1)
+            try:
+                predicted[at] = self.predict(model, rows[at])
+            except ValueError:
+                predicted[at] = [self._predict_if_able(model, row) for row in rows[at]]
+        return np.where(np.isnan(predicted), np.nanmean(predicted), predicted)
+
+    def _predict_if_able(self, model: Any, row: int) -> float:
+        """A linear model refuses a category that only the held-out fold has."""
+        try:
+            return float(self.predict(model, np.array([row]))[0])
+        except ValueError:
+            return math.nan
+
+
+def _shared_parameters(external: External, n_patients: int) -> dict[str, Any]:
+    """Fix in advance what an analysis would take from both arms, so that each can fit alone."""
+    if external.kind is BINARY:
+        return {"classes": external.classes()}
+    y = external.y[external.codes == external.reference]
+    name = f"Source {external.labels.tolist()[external.reference]!r}"
+    if external.kind is not SURVIVAL:
+        if not np.ptp(y):
+            raise ValueError(f"{name} has an outcome of {y[0]:g} in every row: it needs a spread.")
+        return {}
+    horizon, grid = SURVIVAL.declared(external.analysis._outcome_models()).values()
+    if horizon is None and not np.ndim(grid):
+        raise ValueError(
+            "Effects and drifts are differences in the restricted mean time, so they need its "
+            "horizon: set the survival model's, as in BARTSurvival(horizon=5)."
+        )
+    horizon = choose_time_grid(y, horizon, grid)[-1]
+    # As many patients as the trial will have, evenly spread, and with the longest follow-up.
+    typical = np.sort(y, order="time")[np.linspace(len(y) - 1, 0, n_patients).astype(np.intp)]
+    return {"horizon": float(horizon), "time_grid": choose_time_grid(typical, horizon, grid)}
+
+
+def _with_shared(analysis: Any, shared: dict[str, Any]) -> Any:
+    analysis = clone(analysis)
+    for model in (analysis.estimator, analysis.treated_estimator):
+        for name, value in shared.items():
+            if hasattr(model, name):
+                setattr(model, name, value)
+    return analysis
