@@ -2,7 +2,14 @@
 
 from bartborrow.bart import BARTClassifier, BARTRegressor, BARTSurvival
 from bartborrow.effect import ExternalControlEffect
-from bartborrow.hierarchical import HLMRegressor, NNHMRegressor
+from bartborrow.hierarchical import (
+    HLMClassifier,
+    HLMRegressor,
+    HLMSurvival,
+    NNHMClassifier,
+    NNHMRegressor,
+    NNHMSurvival,
+)
 from bartborrow.posterior import Posterior
 
 __version__ = "0.1.0"
@@ -12,8 +19,12 @@ __all__ = [
     "BARTRegressor",
     "BARTSurvival",
     "ExternalControlEffect",
+    "HLMClassifier",
     "HLMRegressor",
+    "HLMSurvival",
+    "NNHMClassifier",
     "NNHMRegressor",
+    "NNHMSurvival",
     "Posterior",
     "__version__",
 ]

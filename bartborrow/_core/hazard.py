@@ -98,7 +98,7 @@ class HazardModel(OutcomeModel):
 
         self._classifier = self._fit_classifier(table, encoder, rows)
         self._encoder, self._timings, self._kept = encoder, timings, rows.kept
-        self.time_grid_, self.horizon_ = ends, float(ends[-1])
+        self.time_grid_, self.horizon_, self.sources_ = ends, float(ends[-1]), encoder.sources
         self._shape = [int(self.n_chains), int(self.n_draws)]
         weights = map(self._timing_weights, range(len(timings)))
         lost = [[t.time_lost(w, p) for p in (1, 2)] for t, w in zip(timings, weights, strict=True)]

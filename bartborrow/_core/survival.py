@@ -1,8 +1,10 @@
 """Right-censored times: their checks, the intervals that they are cut into, and concordance."""
 
 import math
+import re
 from numbers import Integral
-from typing import Any
+from textwrap import indent
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from bartborrow._core.columns import brief_list
 from bartborrow._core.validation import check_integer, check_real, check_target
 
 Floats = NDArray[np.float64]
+Class = TypeVar("Class", bound=type)
 
 TARGET_DTYPE = np.dtype([("event", np.bool_), ("time", np.float64)])
 
@@ -26,6 +29,30 @@ _FOLLOWED_SHARE = 0.1
 _PRIOR_EVENTS = 5
 # Predictions this close are tied, as in scikit-survival.
 _TIE = 1e-8
+
+_DOCS = {
+    "grid": """\
+horizon : float or None, default=None
+    The time up to which survival is modelled and its mean is restricted. It must not be beyond
+    the longest time in y. None is the last end in `time_grid`, or without ends the time to
+    which a tenth of the patients are followed.
+time_grid : int, array-like or None, default=None
+    The times at which the intervals end, or the most intervals to make, each with about the
+    same hazard. None is the square root of the number of events, from 4 to 20.""",
+    "fitted_grid": """\
+horizon_ : float
+    The horizon used.
+time_grid_ : ndarray of shape (n_intervals,)
+    The intervals' ends, the last of which is the horizon.""",
+}
+
+
+def with_survival_docs(cls: Class) -> Class:
+    """Fill in the parts of a docstring that the survival models share."""
+    for name, text in _DOCS.items():
+        if cls.__doc__ and (line := re.search(rf"( *)\{{{name}\}}", cls.__doc__)):
+            cls.__doc__ = cls.__doc__.replace(line[0], indent(text, line[1]))
+    return cls
 
 
 def check_survival_target(y: Any, n_rows: int) -> NDArray[np.void]:

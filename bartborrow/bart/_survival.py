@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from bartborrow._core.columns import ColumnEncoder
 from bartborrow._core.hazard import HazardModel
 from bartborrow._core.outcome import Floats
+from bartborrow._core.survival import with_survival_docs
 from bartborrow._core.tables import Table
 from bartborrow.bart._classifier import BARTClassifier
 from bartborrow.bart._docs import with_shared_docs
@@ -19,6 +20,7 @@ _INTERVAL_SHARE = 1 / 3
 
 
 @with_shared_docs
+@with_survival_docs
 class BARTSurvival(HazardModel):
     """BART for right-censored times, with no assumption of proportional hazards.
 
@@ -30,13 +32,7 @@ class BARTSurvival(HazardModel):
     ----------
     n_trees : int, default=50
         The number of trees in the sum.
-    horizon : float or None, default=None
-        The time up to which survival is modelled and its mean is restricted. It must not be beyond
-        the longest time in y. None is the last end in `time_grid`, or without ends the time to
-        which a tenth of the patients are followed.
-    time_grid : int, array-like or None, default=None
-        The times at which the intervals end, or the most intervals to make, each with about the
-        same hazard. None is the square root of the number of events, from 4 to 20.
+    {grid}
     k : float, default=2.0
         Shrinks the leaves: the sum of trees has a prior SD of 3 / k on the probit scale.
     split_base, split_power : float, default=0.95 and 2.0
@@ -45,10 +41,7 @@ class BARTSurvival(HazardModel):
 
     Attributes
     ----------
-    horizon_ : float
-        The horizon used.
-    time_grid_ : ndarray of shape (n_intervals,)
-        The intervals' ends, the last of which is the horizon.
+    {fitted_grid}
     {attributes}
 
     Notes

@@ -2,5 +2,13 @@
 
 from bartborrow.hierarchical._classifiers import HLMClassifier, NNHMClassifier
 from bartborrow.hierarchical._regressors import HLMRegressor, NNHMRegressor
+from bartborrow.hierarchical._survival import HLMSurvival, NNHMSurvival
 
-__all__ = ["HLMClassifier", "HLMRegressor", "NNHMClassifier", "NNHMRegressor"]
+__all__ = [
+    "HLMClassifier",
+    "HLMRegressor",
+    "HLMSurvival",
+    "NNHMClassifier",
+    "NNHMRegressor",
+    "NNHMSurvival",
+]

@@ -1,0 +1,198 @@
+"""HLM and NNHM for right-censored times. Pickles name this module: the classes must stay here."""
+
+from typing import Any
+
+from sklearn.utils import Tags
+
+from bartborrow._core.columns import ColumnEncoder, Encoded
+from bartborrow._core.hazard import HazardModel
+from bartborrow._core.survival import with_survival_docs
+from bartborrow._core.tables import Table
+from bartborrow.hierarchical._classifiers import HLMClassifier
+from bartborrow.hierarchical._design import refuse_missing
+from bartborrow.hierarchical._docs import with_shared_docs
+
+__all__ = ["HLMSurvival", "NNHMSurvival"]
+
+
+class _HierarchicalSurvival(HazardModel):
+    """The hazard model over `HLMClassifier`, with a term for each interval."""
+
+    def __init__(
+        self,
+        *,
+        horizon: float | None = None,
+        time_grid: Any = None,
+        coef_scale: float = 1.5,
+        variance_prior: float = 1e-4,
+        source: str | int | None = None,
+        n_chains: int = 4,
+        n_burn: int = 250,
+        n_draws: int = 250,
+        thin: int = 1,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.horizon = horizon
+        self.time_grid = time_grid
+        self.coef_scale = coef_scale
+        self.variance_prior = variance_prior
+        self.source = source
+        self.n_chains = n_chains
+        self.n_burn = n_burn
+        self.n_draws = n_draws
+        self.thin = thin
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _make_classifier(
+        self, table: Table, encoder: ColumnEncoder, settings: dict[str, Any]
+    ) -> HLMClassifier:
+        settings["categorical_features"][-1] = True
+        return HLMClassifier(**settings)
+
+
+@with_shared_docs
+@with_survival_docs
+class HLMSurvival(_HierarchicalSurvival):
+    """Hierarchical probit model of the hazard, for right-censored times.
+
+    Time is cut into intervals. The probit of an event in one, given survival to its start, is a
+    level for the interval plus slopes on the covariates. Each source has its own levels and slopes,
+    shrunk towards the others'. The expected outcome is the restricted mean survival time.
+
+    Parameters
+    ----------
+    {grid}
+    standardize : bool, default=True
+        Whether the priors apply to centred terms, as in `HLMClassifier`.
+    coef_scale : float, default=1.5
+        The prior SD of the terms' common means, on the probit scale.
+    variance_prior : float, default=1e-4
+        The shape and the scale of the inverse-gamma prior on each term's variance between sources.
+    {categorical_features}
+    {sampling}
+
+    Attributes
+    ----------
+    {fitted_grid}
+    {attributes}
+
+    See Also
+    --------
+    NNHMSurvival : The same model without covariates.
+
+    Notes
+    -----
+    A covariate has the same effect on the probit in every interval. A missing covariate, or a
+    category unseen in `fit`, is an error.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from bartborrow import HLMSurvival
+    >>> dose = np.linspace(-1, 1, 80)
+    >>> years = np.random.default_rng(0).exponential(np.exp(dose))
+    >>> y = pd.DataFrame({"died": years < 2, "years": years.clip(max=2)})
+    >>> low, high = HLMSurvival(random_state=0).fit(dose[:, None], y).predict([[-1.0], [1.0]])
+    >>> bool(0 < low < high < 2)
+    True
+    """
+
+    def __init__(
+        self,
+        *,
+        horizon: float | None = None,
+        time_grid: Any = None,
+        standardize: bool = True,
+        coef_scale: float = 1.5,
+        variance_prior: float = 1e-4,
+        categorical_features: Any = "from_dtype",
+        source: str | int | None = None,
+        n_chains: int = 4,
+        n_burn: int = 250,
+        n_draws: int = 250,
+        thin: int = 1,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        super().__init__(
+            horizon=horizon,
+            time_grid=time_grid,
+            coef_scale=coef_scale,
+            variance_prior=variance_prior,
+            source=source,
+            n_chains=n_chains,
+            n_burn=n_burn,
+            n_draws=n_draws,
+            thin=thin,
+            n_jobs=n_jobs,
+            random_state=random_state,
+            verbose=verbose,
+        )
+        self.standardize = standardize
+        self.categorical_features = categorical_features
+
+    def _fit_encoder(self, table: Table) -> ColumnEncoder:
+        return ColumnEncoder.fit(
+            table, source=self.source, categorical_features=self.categorical_features
+        )
+
+    def _transform(self, encoder: ColumnEncoder, table: Table) -> Encoded:
+        encoded = encoder.transform(table)
+        refuse_missing(encoder, encoded)
+        return encoded
+
+
+@with_shared_docs
+@with_survival_docs
+class NNHMSurvival(_HierarchicalSurvival):
+    """Hierarchical model of survival curves: one for each source, shrunk towards the others.
+
+    It is `HLMSurvival` with no column of X but the source, so the covariates may have missing
+    values. With one source, its curve follows Kaplan and Meier's.
+
+    Parameters
+    ----------
+    {grid}
+    coef_scale : float, default=1.5
+        The prior SD of the terms' common means, on the probit scale.
+    variance_prior : float, default=1e-4
+        The shape and the scale of the inverse-gamma prior on each term's variance between sources.
+    {sampling}
+
+    Attributes
+    ----------
+    {fitted_grid}
+    {attributes}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from bartborrow import NNHMSurvival
+    >>> y = pd.DataFrame({"died": True, "years": np.linspace(0, 10, 100)})
+    >>> model = NNHMSurvival(random_state=0).fit(np.zeros((100, 1)), y)
+    >>> model.predict_survival([[0.0]], [2.0, 5.0]).round(1)
+    array([[0.8, 0.5]])
+    """
+
+    _uses_covariates = False
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _fit_encoder(self, table: Table) -> ColumnEncoder:
+        # The covariates go unused, so whatever text they hold needs no warning.
+        text = [column.holds_labels() or column.is_blank() for column in table.columns]
+        return ColumnEncoder.fit(table, source=self.source, categorical_features=text)
+
+    def _transform(self, encoder: ColumnEncoder, table: Table) -> Encoded:
+        encoded = encoder.transform(table)
+        return Encoded(encoded.covariates[:, :0], encoded.source)
