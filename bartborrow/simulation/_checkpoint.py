@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.files import replacing
+from bartborrow._core.files import replacing
+
 from ._results import Results
 from ._settings import describe
 

@@ -1,0 +1,6 @@
+"""Reading a trial and its external controls from the files that people really have."""
+
+from bartborrow.io._table import read_table
+from bartborrow.io._trial import TrialData, read_trial
+
+__all__ = ["TrialData", "read_table", "read_trial"]

@@ -1,0 +1,163 @@
+"""Whether a column is coded and scaled in each external source as it is in the trial."""
+
+from collections.abc import Collection, Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bartborrow.io._labels import Labels
+from bartborrow.io._spelling import name_key
+from bartborrow.io._stack import Stack
+
+_FEWEST_VALUES = 5
+# Days against months is 30. Populations as unlike as a job programme's and a survey's reach 5.
+_SURELY_RESCALED = 20
+_PERHAPS_RESCALED = 3
+_MOST_CODES = 10
+_MISSING_CODES = (-9999, -999, -99, -9, -1, 9, 99, 999, 9999)
+
+
+def _codes(values: NDArray[np.float64]) -> str:
+    return "/".join(f"{value:g}" for value in values)
+
+
+def _size(values: NDArray[np.float64]) -> float:
+    return float(np.median(np.abs(values[values != 0])))
+
+
+def _scale_factor(ours: NDArray[np.float64], theirs: NDArray[np.float64]) -> float:
+    """The factor by which size and spread both differ, as they do after a change of unit."""
+    if not (ours.std() > 0 and theirs.std() > 0):
+        return 1.0
+    ratios = _size(ours) / _size(theirs), float(ours.std() / theirs.std())
+    return max(min(ratios), 1 / max(ratios), 1.0)
+
+
+def _are_other_codes(a: NDArray[np.float64], b: NDArray[np.float64]) -> bool:
+    """Whether two short lists of whole numbers differ as codes do: by a shift, or altogether."""
+    if max(len(a), len(b)) > _MOST_CODES or (np.append(a, b) % 1).any():
+        return False
+    if len(a) == len(b) and np.ptp(a - b) == 0:
+        return bool(a[0] != b[0])
+    return min(len(a), len(b)) <= 2 and not ({*a} <= {*b} or {*b} <= {*a})
+
+
+class Coding:
+    """Refuses what is surely coded differently, unless the user vouches for it, and warns."""
+
+    def __init__(self, stack: Stack, comparable: Collection[str]) -> None:
+        self.stack = stack
+        self.comparable = set(map(name_key, comparable))
+
+    def _refuse(self, name: str, problem: str) -> None:
+        if name_key(name) in self.comparable:
+            self.stack.notes.warn(f"{problem}. It is used as it is, as asked.")
+        else:
+            raise ValueError(
+                f"{problem}. Recode it alike in every source or, if it is right as it is, name it "
+                "in the option comparable."
+            )
+
+    def _pairs(
+        self, name: str, values: NDArray[Any], is_known: NDArray[np.bool_]
+    ) -> Iterator[tuple[str, NDArray[Any], NDArray[Any]]]:
+        """Each external source's label, the trial's values and that source's."""
+        source = self.stack.source
+        ours = values[is_known & (source == 0)]
+        for code in np.unique(source).tolist():
+            theirs, label = values[is_known & (source == code)], self.stack.sources[code]
+            if not len(theirs):
+                self.stack.notes.warn(f"Column {name!r} has no values in source {label!r}.")
+            elif code and len(ours):
+                yield label, ours, theirs
+
+    def check_numbers(self, name: str, values: NDArray[np.float64]) -> None:
+        """Compare the codes or the unit of a numeric column, which may hold NaN."""
+        self._warn_of_missing_codes(name, values)
+        for label, ours, theirs in self._pairs(name, values, ~np.isnan(values)):
+            a, b = np.unique(ours), np.unique(theirs)
+            coded = (
+                f"Column {name!r} is coded {_codes(a[:_MOST_CODES])} in the trial and "
+                f"{_codes(b[:_MOST_CODES])} in source {label!r}"
+            )
+            if np.isin(np.append(a, b), (0, 1)).all():
+                self._check_share(name, label, ours, theirs)
+            elif {tuple(a[:3]), tuple(b[:3])} in ({(0, 1), (1, 2)}, {(0, 1), (-1, 1)}):
+                self._refuse(name, coded)
+            elif _are_other_codes(a, b):
+                self.stack.notes.warn(f"{coded}. Check that the codes mean the same.")
+            if max(len(a), len(b)) > 2 and min(len(ours), len(theirs)) >= _FEWEST_VALUES:
+                self._check_scale(name, label, ours, theirs)
+
+    def _check_scale(
+        self, name: str, label: str, ours: NDArray[np.float64], theirs: NDArray[np.float64]
+    ) -> None:
+        factor = _scale_factor(ours, theirs)
+        (low, high), (their_low, their_high) = (np.quantile(v, [0.1, 0.9]) for v in (ours, theirs))
+        found = (
+            f"Column {name!r} has mean {ours.mean():.4g} (SD {ours.std():.3g}) in the trial and "
+            f"{theirs.mean():.4g} (SD {theirs.std():.3g}) in source {label!r}"
+        )
+        if factor >= _SURELY_RESCALED:
+            self._refuse(name, f"{found}: its unit seems to differ, as days do from years")
+        elif factor >= _PERHAPS_RESCALED or high < their_low or their_high < low:
+            self.stack.notes.warn(f"{found}. Either the unit or the patients differ greatly.")
+
+    def _check_share(
+        self, name: str, label: str, ours: NDArray[np.float64], theirs: NDArray[np.float64]
+    ) -> None:
+        """Warn of a 0/1 column whose share of ones is near the trial's share of zeros."""
+        p, q = ours.mean(), theirs.mean()
+        pooled = np.append(ours, theirs).mean()
+        error = np.sqrt(pooled * (1 - pooled) * (1 / len(ours) + 1 / len(theirs)))
+        if abs(p - q) > max(0.3, 3 * error) and abs(p + q - 1) < max(0.15, 2 * error):
+            self.stack.notes.warn(
+                f"Column {name!r} splits {p:.0%} to {1 - p:.0%} in the trial and {q:.0%} to "
+                f"{1 - q:.0%} in source {label!r}. Either its coding is reversed or the patients "
+                "differ greatly."
+            )
+
+    def _warn_of_missing_codes(self, name: str, values: NDArray[np.float64]) -> None:
+        is_code = np.isin(values, _MISSING_CODES)
+        for code in np.unique(values[is_code]):
+            # The others can be ordinary values, as 9 is where 99 stands for missing.
+            rest = values[~np.isnan(values) & (values != code)]
+            if len(rest) < _FEWEST_VALUES or np.ptp(rest) == 0:
+                continue
+            gap = max(code - rest.max(), rest.min() - code)
+            if gap > np.ptp(rest) or (code < -1 and rest.min() >= 0):
+                self.stack.notes.warn(
+                    f"{self.stack.place(int(np.argmax(values == code)))}, column {name!r}: "
+                    f"{code:g} is far from the other values, and is read as a number. If it "
+                    "stands for a missing value, empty those cells."
+                )
+
+    def check_categories(self, name: str, labels: Labels) -> None:
+        """Compare the categories of a text column."""
+        for label, ours, theirs in self._pairs(name, labels.codes, labels.codes >= 0):
+            only_ours = np.setdiff1d(ours, theirs).tolist()
+            only_theirs = np.setdiff1d(theirs, ours).tolist()
+            if not (only_ours and only_theirs):
+                continue
+            found = (
+                f"Column {name!r} has {labels.listed(only_ours)} only in the trial and "
+                f"{labels.listed(only_theirs)} only in source {label!r}"
+            )
+            if _are_abbreviations(*([labels.keys[c] for c in s] for s in (only_ours, only_theirs))):
+                self._refuse(name, f"{found}, which seem to be the same categories")
+            else:
+                self.stack.notes.warn(f"{found}. Check that no category has two names.")
+
+
+def _are_abbreviations(ours: list[str], theirs: list[str]) -> bool:
+    """Whether each of a few words on one side starts a word on the other, as M does Male."""
+    if len(ours) != len(theirs) or len(ours) > _MOST_CODES:
+        return False
+    pairs = [
+        (a, b)
+        for a, b in product(ours, theirs)
+        if (a + b).isalpha() and (a.startswith(b) or b.startswith(a))
+    ]
+    return len({a for a, _ in pairs}) == len({b for _, b in pairs}) == len(ours)

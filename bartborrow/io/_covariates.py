@@ -1,0 +1,130 @@
+"""Reading a covariate from every file as one column of numbers or of categories."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bartborrow._core.columns import brief_list
+from bartborrow.io._coding import Coding
+from bartborrow.io._labels import Labels, check_codes, is_labelled, uses_value_labels
+from bartborrow.io._raw import Cells
+from bartborrow.io._spelling import are_flags, is_number, label_key, label_text, name_key
+from bartborrow.io._stack import Stack
+from bartborrow.io._table import CATEGORY_ADVICE, flag_numbers
+from bartborrow.io._values import as_numbers, kind_of, present_items
+
+_ID_NAME = re.compile(
+    r"(.* )?id|u?subjid|pid(num)?|(subj(ect)?|pat(ient)?|pt|participant|record) ?(id|no|num(ber)?)?"
+)
+_DATE_NAME = re.compile(r"(.* )?date( .*)?|(rand|trts|trte|start|a|brth)dt")
+_FEWEST_FOR_ID = 10
+_SHARE_FOR_ID = 0.8
+
+
+def stacked_numbers(columns: Sequence[Cells], advice: str = "") -> NDArray[np.float64]:
+    """The columns of all the files as numbers, whatever value labels they have."""
+    check_codes(columns)
+    parts = [as_numbers(cells, advice) for cells in columns]
+    for cells, numbers in zip(columns, parts, strict=True):
+        used = [code for code in cells.value_labels if (numbers == code).any()]
+        if used:
+            labelled = brief_list([f"{label_text(c)} = {cells.value_labels[c]}" for c in used], 4)
+            say = cells.notes.note if is_labelled(cells) else cells.notes.warn
+            say(
+                f"{cells.title} is read as numbers, although it has the value labels {labelled}. "
+                "A code that stands for a missing value must be declared so, or emptied."
+            )
+    return np.concatenate(parts)
+
+
+def _refuse_mixed_kinds(columns: Sequence[Cells], kinds: Sequence[str]) -> None:
+    """Refuse text in one file against numbers in another, unless all say yes or no."""
+    if not {"text", "number"} <= set(kinds):
+        return
+    keys = (label_key(item) for cells in columns for item in present_items(cells).values())
+    if are_flags(keys):
+        return
+    parts = []
+    for kind in sorted({"text", "number"}, key=kinds.index):
+        cells = columns[kinds.index(kind)]
+        found = sorted({label_text(item) for item in present_items(cells).values()})
+        parts.append(f"{brief_list(found, 4)} in {cells.table.file}")
+    raise ValueError(
+        f"Column {columns[0].name!r} is coded differently: it holds {' but '.join(parts)}. Recode "
+        "it alike in every file."
+    )
+
+
+def _id_error(name: str) -> ValueError:
+    return ValueError(
+        f"Column {name!r} differs in nearly every row, as an id or a free text does, so it cannot "
+        "be a covariate. Leave it out of the covariates."
+    )
+
+
+def _check_numbers(name: str, in_trial: NDArray[np.float64], stack: Stack) -> None:
+    known = in_trial[~np.isnan(in_trial)]
+    if len(known) >= _FEWEST_FOR_ID and len(np.unique(known)) == len(known):
+        is_count = len(known) >= 2 * _FEWEST_FOR_ID and np.ptp(known) < 1.25 * len(known)
+        if not (known % 1).any() and (is_count or _ID_NAME.fullmatch(name_key(name))):
+            raise _id_error(name)
+    if _DATE_NAME.fullmatch(name_key(name)):
+        stack.notes.warn(
+            f"Column {name!r} is named like a date, and is read as plain numbers. Programs count "
+            "days from different dates: check that every file uses the same."
+        )
+
+
+def _categories(name: str, labels: Labels, stack: Stack, is_declared: bool) -> pd.Categorical:
+    if not is_declared:
+        for rows in (stack.source == 0, slice(None)):
+            n_known = np.count_nonzero(labels.codes[rows] >= 0)
+            if n_known >= _FEWEST_FOR_ID and len(labels.present(rows)) > _SHARE_FOR_ID * n_known:
+                raise _id_error(name)
+        numbers = [code for code, text in enumerate(labels.texts) if is_number(text)]
+        if 0 < len(numbers) < len(labels.texts):
+            stack.notes.warn(
+                f"Column {name!r} is read as categories, among them {labels.listed(numbers)}."
+            )
+    stack.notes.note(
+        f"Column {name!r} is read as {len(labels.texts)} categories: "
+        f"{labels.listed(range(len(labels.texts)))}."
+    )
+    return pd.Categorical.from_codes(labels.codes, pd.Index(labels.texts))
+
+
+def read_covariate(stack: Stack, name: str, is_declared: bool, coding: Coding) -> Any:
+    """Numbers with NaN, or a Categorical. `is_declared` says that it holds categories."""
+    columns = stack.columns(name)
+    name = columns[0].name
+    by_label = uses_value_labels(columns)
+    kinds: list[str] = [
+        "text" if by_label and is_labelled(cells) else kind_of(cells) for cells in columns
+    ]
+    is_categorical = is_declared or columns[0].position in stack.tables[0].categorical
+    if is_declared:
+        kinds = ["text"]
+    elif "date" not in kinds:
+        if "text" not in kinds and is_categorical:
+            stacked_numbers(columns, CATEGORY_ADVICE)
+            kinds = ["text"]
+        _refuse_mixed_kinds(columns, kinds)
+
+    if "text" in kinds and "date" not in kinds:
+        labels = Labels(columns)
+        if not labels.are_flags:
+            categories = _categories(name, labels, stack, is_declared)
+            coding.check_categories(name, labels)
+            return categories
+        numbers = flag_numbers(labels)
+    else:
+        numbers = stacked_numbers(columns, CATEGORY_ADVICE)
+        _check_numbers(name, numbers[stack.source == 0], stack)
+    coding.check_numbers(name, numbers)
+    if n_missing := np.count_nonzero(np.isnan(numbers)):
+        stack.notes.note(f"Column {name!r} is missing in {n_missing} of the rows used.")
+    return numbers

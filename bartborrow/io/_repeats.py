@@ -1,0 +1,196 @@
+"""Finding patients who are there twice: by their ids, or by all their values."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.special import bdtrc
+
+from bartborrow.io._raw import Cells
+from bartborrow.io._spelling import label_key, shown
+from bartborrow.io._stack import Stack
+from bartborrow.io._values import is_missing, present_items
+
+#: Where to look for an id if none is named. CDISC requires the first to be unique.
+ID_COLUMNS = ("USUBJID", "SUBJID", "id", "patient id", "subject id", "patient", "subject")
+_MOST_DECIMALS = 6
+_MOST_SOURCES_IN_PAIRS = 12
+
+
+def _id_codes(stack: Stack, columns: Sequence[Cells], files: Sequence[int]) -> NDArray[np.intp]:
+    index: dict[str, int] = {}
+    ids = np.full(len(stack), -1)
+    for i, cells in zip(files, columns, strict=True):
+        rows, items = cells.distinct
+        codes = [-1 if is_missing(x) else index.setdefault(label_key(x), len(index)) for x in items]
+        ids[stack.file == i] = np.array(codes, np.intp)[rows]
+    return ids
+
+
+class Ids:
+    """The id column that the user named, or else one that is named like an id."""
+
+    def __init__(self, stack: Stack, name: str | None) -> None:
+        self.stack, self.is_sure = stack, name is not None
+        if name is None:
+            usual = (n for n in ID_COLUMNS if any(table.hint(n) for table in stack.tables))
+            name = next(usual, None)
+            self.is_sure = name == ID_COLUMNS[0]
+            self.files = [i for i, table in enumerate(stack.tables) if name and table.hint(name)]
+        else:
+            self.files = sorted({0, *stack.having(name)})
+            for cells in stack.columns(name, self.files):
+                present_items(cells)
+            for i, table in enumerate(stack.tables):
+                if i not in self.files:
+                    stack.notes.note(
+                        f"{table.file} has no column {name!r}: no id is checked there."
+                    )
+        self.name = name or ""
+
+    def _codes(self) -> NDArray[np.intp]:
+        return _id_codes(self.stack, self.stack.columns(self.name, self.files), self.files)
+
+    def check_within_sources(self) -> None:
+        """Refuse an id that one source has twice."""
+        stack, ids = self.stack, self._codes()
+        pairs = np.where(ids >= 0, ids * len(stack.sources) + stack.source, -1)
+        is_repeat = pd.Index(pairs).duplicated() & (ids >= 0)
+        if not is_repeat.any():
+            return
+        second = int(is_repeat.argmax())
+        first = int(np.argmax(pairs == pairs[second]))
+        (cells,) = stack.columns(self.name, [stack.file[second]])
+        problem = (
+            f"{stack.place(second)} repeats the id in column {cells.name!r} of "
+            f"{stack.place(first)}; repeated ids: {is_repeat.sum()}."
+        )
+        if not self.is_sure:
+            stack.notes.warn(f"{problem} Each row is analysed as a different patient.")
+            return
+        value = cells.values[second - np.argmax(stack.file == stack.file[second])]
+        raise ValueError(
+            f"{problem} Each patient must have one row, and {shown(value)} has more. Remove the "
+            "others, or choose rows with the option where."
+        )
+
+    def check_across_sources(self, patterns: NDArray[np.intp]) -> None:
+        """Refuse an id that two sources give to the same patient, and warn of any other."""
+        stack, ids = self.stack, self._codes()
+        _, firsts, inverse = np.unique(ids, return_index=True, return_inverse=True)
+        first, source = firsts[inverse], stack.source
+        shared = np.flatnonzero((ids >= 0) & (source != source[first]))
+        if not len(shared):
+            return
+        same = shared[patterns[shared] == patterns[first[shared]]]
+        # Two studies may both number their patients from 1, and then few values agree.
+        is_same = 2 * len(same) >= len(shared) and len(np.unique(patterns)) > len(patterns) / 2
+        row = int(same[0] if is_same else shared[0])
+        problem = (
+            f"{stack.place(row)} has the same id, in column {self.name!r}, as "
+            f"{stack.place(first[row])}; ids in more than one source: {len(shared)}."
+        )
+        if is_same or (self.is_sure and self.name.upper() == ID_COLUMNS[0]):
+            raise ValueError(f"{problem} A patient may count only once: remove the copies.")
+        stack.notes.warn(
+            f"{problem} They are analysed as different patients, which is right only if each "
+            "source has its own numbering."
+        )
+
+
+def _decimals(values: NDArray[np.float64]) -> int:
+    """The decimals that the numbers were saved with, allowing for single precision."""
+    for decimals in range(_MOST_DECIMALS):
+        if np.allclose(values, values.round(decimals), rtol=2e-7, atol=0, equal_nan=True):
+            return decimals
+    return _MOST_DECIMALS
+
+
+def _patterns(
+    columns: Sequence[NDArray[Any]], ours: NDArray[np.intp], theirs: NDArray[np.intp]
+) -> tuple[NDArray[np.intp], NDArray[np.intp], float]:
+    """A code for each row of two sources, equal where all values are, and about how many
+    different rows are likely. Numbers are compared to the precision that both sources have."""
+    codes, n_likely = np.zeros(len(ours) + len(theirs), np.intp), 1.0
+    for column in columns:
+        a, b = column[ours], column[theirs]
+        values = np.append(a, b)
+        known = values[~np.isnan(values)]
+        if not len(known):
+            continue
+        largest = np.abs(known).max() or 1.0
+        # Single precision keeps six digits, and small numbers need more decimals.
+        most = 5 - int(np.floor(np.log10(largest)))
+        decimals = min(_decimals(a), _decimals(b))
+        decimals = min(most if decimals == _MOST_DECIMALS else decimals, max(most, 0), 100)
+        rounded, found = pd.factorize(values.round(decimals) + 0.0, use_na_sentinel=False)
+        codes = pd.factorize(codes * len(found) + rounded)[0]
+        is_fine = len(found) > len(values) / 4
+        n_likely *= max(float(known.std()) * 10.0**decimals if is_fine else len(found) / 2, 1.0)
+    return codes[: len(ours)], codes[len(ours) :], n_likely
+
+
+def _twin_share(patterns: NDArray[np.intp]) -> float:
+    """The share of rows that equal another: about the chance that a new patient equals one."""
+    return float(np.mean(np.bincount(patterns)[patterns] > 1))
+
+
+def _check_pair(stack: Stack, columns: Sequence[NDArray[Any]], first: int, second: int) -> None:
+    rows, their_rows = (np.flatnonzero(stack.source == source) for source in (first, second))
+    ours, theirs, n_likely = _patterns(columns, rows, their_rows)
+    is_copy = np.isin(theirs, ours)
+    if not is_copy.any():
+        return
+    controls = ours[stack.arm[rows] == 0]
+    small, large = sorted((ours, theirs), key=len)
+    n_shared, n_theirs = len(np.unique(theirs[is_copy])), len(np.unique(theirs))
+    by_chance = min(_twin_share(large) + 2 / len(large), 1.0)
+    p_value = bdtrc(n_shared - 1, len(np.unique(small)), by_chance)
+    if _twin_share(ours) == _twin_share(theirs) == 0:
+        expected = len(ours) * len(theirs) / n_likely
+        p_value = min(p_value, max(min(expected, 1.0), 1e-3) ** n_shared)
+    is_whole = any(np.array_equal(np.sort(theirs), np.sort(part)) for part in (ours, controls))
+    is_most = n_shared >= 0.9 * min(n_theirs, len(np.unique(controls)) or n_theirs)
+
+    row = int(is_copy.argmax())
+    label = "the trial" if first == 0 else f"source {stack.sources[first]!r}"
+    problem = (
+        f"{is_copy.sum()} of the {len(theirs)} rows of source {stack.sources[second]!r} equal "
+        f"rows of {label} in the outcome and every covariate, as {stack.place(their_rows[row])} "
+        f"does {stack.place(rows[np.argmax(ours == theirs[row])])}."
+    )
+    if (is_whole and n_theirs >= 8) or (is_most and p_value < 1e-6):
+        raise ValueError(
+            f"{problem} These are the same patients, who would count twice. Leave that source "
+            "out, or remove the copies."
+        )
+    if is_whole or p_value < 2e-3:
+        stack.notes.warn(f"{problem} If they are the same patients, they count twice.")
+
+
+def as_floats(column: Any) -> NDArray[np.float64]:
+    """A covariate or an outcome as numbers that are equal where its values are."""
+    return np.asarray(column.codes if isinstance(column, pd.Categorical) else column, np.float64)
+
+
+def check_copies(stack: Stack, ids: Ids, columns: Sequence[NDArray[Any]]) -> None:
+    """Refuse a source that copies another, and warn where chance hardly explains equal rows."""
+    sources = np.unique(stack.source).tolist()
+    for first, second in combinations(sources, 2):
+        if first == 0 or len(sources) <= _MOST_SOURCES_IN_PAIRS:
+            _check_pair(stack, columns, first, second)
+    everyone = np.arange(len(stack))
+    patterns, _, n_likely = _patterns(columns, everyone, everyone)
+    ids.check_across_sources(patterns)
+    for source in sources:
+        counts = np.bincount(patterns[stack.source == source])
+        n_repeated, n_patterns = np.count_nonzero(counts > 1), np.count_nonzero(counts)
+        if n_repeated > max(2, 0.3 * n_patterns) and n_likely > 100 * counts.sum():
+            stack.notes.warn(
+                f"{counts.sum() - n_patterns} of the {counts.sum()} rows of source "
+                f"{stack.sources[source]!r} repeat another of its rows in the outcome and every "
+                "covariate. Each row is analysed as a different patient."
+            )

@@ -1,0 +1,117 @@
+"""How people spell names, labels, numbers, dates and missing values."""
+
+import re
+import string
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+#: What pandas makes of a zero in a SAS transport file, and so what its exports hold.
+SAS_ZERO = 16.0**-65
+
+MISSING = frozenset(
+    ["", ".", "na", "n/a", "n.a.", "nan", "null", "missing", "<na>", "#n/a", "#null!", "._"]
+    + [f".{letter}" for letter in string.ascii_lowercase]
+)
+FLAGS = {
+    **dict.fromkeys(["1", "yes", "y", "true", "t"], "1"),
+    **dict.fromkeys(["0", "no", "n", "false", "f"], "0"),
+}
+
+_INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\ufeff"))
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+_PLAIN_CHARACTERS = {**_INVISIBLE, **_FULL_WIDTH, 0x2212: ord("-")}
+
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?=\{mark}?\d)(\d*|[1-9]\d{{0,2}}([{group} '\u2019]\d{{3}})+)(\{mark}\d*)?"
+        r"([eE][+-]?\d+)?",
+        re.ASCII,
+    )
+    for mark, group in (".,", ",.")
+}
+_TO_PYTHON = {
+    ".": str.maketrans("", "", ", '\u2019"),
+    ",": str.maketrans(",", ".", ". '\u2019"),
+}
+#: A number that is a thousand times larger if its mark is not the decimal one.
+TWO_READINGS = re.compile(r"\s*[+-]?[1-9]\d{0,2}[.,]\d{3}\s*")
+#: A number with something attached: "<5", "75 kg", "$12", "(3.5)".
+DECORATED = re.compile(r"[^\w]{0,3}\d[\d., ]*[^\d]{0,10}(/\w+)?")
+UNDECODED = re.compile("[\udc80-\udcff]")
+SHEET_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|SPILL!|CALC!|#+)")
+
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}|(19|20)\d\d-(0[1-9]|1[0-2])"
+    rf"|\d\d?[- ]?{_MONTH}[- ]?(\d\d){{1,2}}|{_MONTH} \d\d?,? \d{{4}})([T :]\d\d?:\d\d.*)?",
+    re.IGNORECASE,
+)
+_WHOLE = re.compile(r"0*(\d+)([.,]0+)?", re.ASCII)
+_EXPONENT = re.compile(r"\d\.\d+e[+-]\d+", re.ASCII)
+
+
+def tidy(text: str) -> str:
+    """Text without stray spaces, invisible characters or a second way to write a character."""
+    if not text.isascii() or "\0" in text:
+        text = unicodedata.normalize("NFC", text.translate(_PLAIN_CHARACTERS))
+    return " ".join(text.split())
+
+
+def name_key(name: Any) -> str:
+    """What two spellings of a column's name have in common."""
+    return tidy(str(name).replace("_", " ")).casefold()
+
+
+def label_text(label: Any) -> str:
+    """A label as text, the same whether it was stored as an integer, a float or text."""
+    if isinstance(label, float):
+        label = 0.0 if is_sas_zero(label) else label
+        return str(int(label)) if label.is_integer() else repr(float(label))
+    return tidy(str(label))
+
+
+def label_key(label: Any) -> str:
+    """What two spellings of a label have in common."""
+    key = label_text(label).casefold()
+    if whole := _WHOLE.fullmatch(key):
+        return whole[1]
+    return label_text(float(key)) if _EXPONENT.fullmatch(key) else key.rstrip(".")
+
+
+def is_sas_zero(number: Any) -> Any:
+    """Whether a float, or each in an array, is `SAS_ZERO` to the digits that exports keep."""
+    return abs(number - SAS_ZERO) < 1e-3 * SAS_ZERO
+
+
+def are_flags(keys: Iterable[str]) -> bool:
+    """Whether the labels all say yes or no. An F without a T may stand for female."""
+    found = set(keys)
+    return found <= FLAGS.keys() and ("f" in found) == ("t" in found)
+
+
+def is_number(text: str) -> bool:
+    """Whether tidy text is a number under either decimal mark."""
+    return bool(_NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text))
+
+
+def to_number(text: str, mark: str) -> float | None:
+    """Tidy text as a number with this decimal mark, or None if it is not one."""
+    return float(text.translate(_TO_PYTHON[mark])) if _NUMBER[mark].fullmatch(text) else None
+
+
+def decimal_evidence(texts: Iterable[str]) -> dict[str, str]:
+    """For each decimal mark, the first text that is a number only with that mark."""
+    evidence: dict[str, str] = {}
+    for text in texts:
+        point, comma = _NUMBER["."].fullmatch(text), _NUMBER[","].fullmatch(text)
+        if (point is None) != (comma is None):
+            evidence.setdefault("." if point else ",", text)
+    return evidence
+
+
+def shown(value: Any) -> str:
+    """A cell in quotes for a message: short, with any undecoded bytes as escapes."""
+    text = value if isinstance(value, str) else label_text(value)
+    text = text if len(text) <= 60 else f"{text[:57]}..."
+    return repr(text).replace("\\udc", "\\x")

@@ -1,0 +1,126 @@
+"""The rows of all the inputs, and what becomes of each."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bartborrow.io._labels import Labels
+from bartborrow.io._raw import Cells, Notes, RawTable
+
+STATUSES = (
+    "used",
+    "missing outcome",
+    "missing baseline",
+    "missing flag",
+    "missing treatment",
+    "missing source",
+    "other arm",
+    "treated in an external source",
+    "not selected",
+    "total or footnote",
+)
+
+
+class Stack:
+    """The tables end to end. Methods take and give arrays over the rows still in use.
+
+    Attributes
+    ----------
+    sources, arms : list of str
+        The labels. The trial is the first source; the control and the treated arm come first.
+    """
+
+    def __init__(self, tables: list[RawTable], notes: Notes) -> None:
+        self.tables, self.notes = tables, notes
+        sizes = [len(table.rows) for table in tables]
+        self._starts = np.cumsum([0, *sizes])
+        self._file = np.repeat(np.arange(len(tables)), sizes)
+        self._status = np.zeros(len(self._file), np.intp)
+        self._source = np.full(len(self._file), -1)
+        self._arm = np.full(len(self._file), -1)
+        self._used = np.arange(len(self._file))
+        self.sources: list[str] = []
+        self.arms: list[str] = []
+
+    def __len__(self) -> int:
+        return len(self._used)
+
+    @property
+    def file(self) -> NDArray[np.intp]:
+        return self._file[self._used]
+
+    @property
+    def source(self) -> NDArray[np.intp]:
+        return self._source[self._used]
+
+    @property
+    def arm(self) -> NDArray[np.intp]:
+        return self._arm[self._used]
+
+    def set_sources(self, labels: list[str], codes: NDArray[np.intp]) -> None:
+        self.sources, self._source[self._used] = labels, codes
+
+    def set_arms(self, labels: list[str], codes: NDArray[np.intp]) -> None:
+        self.arms, self._arm[self._used] = labels, codes
+
+    def having(self, name: str) -> list[int]:
+        """The tables that have a column."""
+        return [i for i, table in enumerate(self.tables) if table.matches(name)]
+
+    def columns(self, name: str, files: Sequence[int] | None = None) -> list[Cells]:
+        """A column of each table, or of some of them."""
+        ends = np.searchsorted(self._used, self._starts)
+        return [
+            self.tables[i].column(name).take(self._used[ends[i] : ends[i + 1]] - self._starts[i])
+            for i in (range(len(self.tables)) if files is None else files)
+        ]
+
+    def labels(self, name: str, files: Sequence[int]) -> tuple[Labels, NDArray[np.intp]]:
+        """The labels of a column that only some tables have, and a code for every row."""
+        labels, codes = Labels(self.columns(name, files)), np.full(len(self), -1)
+        codes[np.isin(self.file, files)] = labels.codes
+        return labels, codes
+
+    def place(self, row: int) -> str:
+        """The file and the row, for a message."""
+        position = self._used[row]
+        table = self.tables[self._file[position]]
+        return f"{table.file}, {table.place(position - self._starts[self._file[position]])}"
+
+    def drop(self, rows: NDArray[np.bool_], status: str) -> None:
+        """Take rows out of use. A file must keep some."""
+        self._status[self._used[rows]] = STATUSES.index(status)
+        self._used = self._used[~rows]
+        for i in np.setdiff1d(np.arange(len(self.tables)), self.file):
+            raise ValueError(
+                f"No row of {self.tables[i].file} can be used: {self.reasons(self._file == i)}."
+            )
+
+    def reasons(self, rows: Any) -> str:
+        counts = np.bincount(self._status[rows], minlength=len(STATUSES))
+        return ", ".join(f"{n} {status}" for status, n in zip(STATUSES, counts, strict=True) if n)
+
+    def require_arms(self) -> None:
+        """Refuse a trial that has lost all its treated patients, or all its controls."""
+        for code, arm in enumerate(self.arms[:2]):
+            rows = (self._source == 0) & (self._arm == code)
+            if rows.any() and not (self._status[rows] == 0).any():
+                raise ValueError(
+                    f"No row of the trial's arm {arm!r} can be used: {self.reasons(rows)}."
+                )
+
+    def accounting(self) -> pd.DataFrame:
+        """How many rows have each file, source, arm and status."""
+        codes = {"file": self._file, "source": self._source, "arm": self._arm}
+        counts = pd.DataFrame({**codes, "status": self._status}).value_counts(sort=False)
+        sources, arms = [*self.sources, ""], [*self.arms, ""]
+        rows = [(*key, n) for key, n in counts.items()]
+        rows += [(i, -1, -1, -1, t.n_footer) for i, t in enumerate(self.tables) if t.n_footer]
+        rows.sort(key=lambda row: [(code < 0, code) for code in row[:4]])
+        return pd.DataFrame(
+            [(self.tables[i].file, sources[s], arms[a], STATUSES[k], n) for i, s, a, k, n in rows],
+            columns=["file", "source", "arm", "status", "rows"],
+        )

@@ -1,0 +1,147 @@
+"""Reading the formats that store a type for each column: Parquet, SAS, Stata and SPSS."""
+
+import io
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bartborrow.io._limits import LIMITS, check_limit, check_shape
+from bartborrow.io._raw import (
+    RawTable,
+    Request,
+    column_names,
+    damaged,
+    from_frame,
+    library_errors,
+    require,
+)
+from bartborrow.io._text import is_utf8
+
+_KINDS = {
+    "xport": "a SAS transport",
+    "sas7bdat": "a SAS",
+    "dta": "a Stata",
+    "sav": "an SPSS",
+    "por": "an SPSS portable",
+}
+_CARD = 80  # A transport file is made of records of this many bytes.
+
+
+def read_parquet(content: bytes, request: Request) -> RawTable:
+    """The table in a Parquet file."""
+    file, kind = request.file, "a Parquet"
+    parquet = require("pyarrow.parquet", file)
+    with library_errors(file, kind):
+        reader = parquet.ParquetFile(io.BytesIO(content))
+        stored, metadata = reader.schema_arrow.names, reader.metadata
+        names = column_names(stored)
+        wanted = [stored[j] for j in request.positions(names)]
+        groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
+    check_shape(file, sum(group.num_rows for group in groups), len(names), len(wanted))
+    with library_errors(file, kind):
+        read = set(wanted)
+        leaves = [metadata.schema.column(j).path for j in range(metadata.num_columns)]
+        chunks = [
+            group.column(j)
+            for j, path in enumerate(leaves)
+            if path in read or path.partition(".")[0] in read
+            for group in groups
+        ]
+    check_limit(file, "bytes when unpacked", sum(c.total_uncompressed_size for c in chunks))
+    check_limit(file, "cells to read", sum(chunk.num_values for chunk in chunks))
+    with library_errors(file, kind):
+        # As a dictionary, a long text that every row repeats is held once.
+        packed = parquet.ParquetFile(io.BytesIO(content), read_dictionary=leaves)
+        table = packed.read(list(dict.fromkeys(wanted)), use_threads=False)
+        order = sorted(range(len(wanted)), key=lambda k: stored.index(table.column_names[k]))
+        frame = pd.DataFrame({k: table.column(k).to_pandas() for k in order})
+    raw = from_frame(frame.reindex(range(table.num_rows)), request, names)
+    raw.categorical.clear()
+    return raw
+
+
+def _check_transport(content: bytes, row_bytes: int, file: str) -> None:
+    """The format stores no count of rows, so only its padding shows that it is whole."""
+    start = content.find(b"HEADER RECORD*******OBS") + _CARD
+    if content.find(b"HEADER RECORD*******MEMB", start) >= 0:
+        raise ValueError(f"{file} holds several data sets. Export the one to analyse by itself.")
+    n_left = (len(content) - start) % max(row_bytes, 1)
+    if len(content) % _CARD or content[len(content) - n_left :].strip(b" \0"):
+        raise damaged(file, _KINDS["xport"])
+
+
+def _read_statistical(
+    content: bytes, request: Request, form: str, recode: Callable[[str], str] | None
+) -> RawTable:
+    file, kind = request.file, _KINDS[form]
+    read = getattr(require("pyreadstat", file), f"read_{form}")
+    options = {"encoding": "ISO-8859-1"} if recode else {}
+    codes = {"user_missing": True} if form == "sav" else {}
+    with library_errors(file, kind):
+        _, about = read(io.BytesIO(content), metadataonly=True, **options, **codes)
+    stored = about.column_names
+    if not stored or not all(isinstance(name, str) for name in stored):
+        raise damaged(file, kind)
+    names = column_names([recode(name) for name in stored] if recode else stored)
+    positions = request.positions(names)
+    row_bytes = sum(about.variable_storage_width.values())
+    n_rows = max(about.number_rows or 0, 0)
+    if form == "xport":
+        _check_transport(content, row_bytes, file)
+        n_rows = (len(content) - content.find(b"HEADER RECORD*******OBS")) // max(row_bytes, 1)
+        n_rows -= 2 * _CARD // max(row_bytes, 1)
+    check_shape(file, n_rows, len(names), len(positions))
+    check_limit(file, "bytes when unpacked", n_rows * row_bytes)
+    # An SPSS file need not say how many rows it has: read one more than any limit allows.
+    most = 1 + min(
+        LIMITS["rows"],
+        LIMITS["cells to read"] // max(len(positions), 1),
+        LIMITS["bytes when unpacked"] // max(row_bytes, 1),
+    )
+    wanted = [stored[j] for j in positions]
+    with library_errors(file, kind):
+        frame, _ = read(
+            io.BytesIO(content),
+            usecols=wanted or stored[:1],
+            row_limit=0 if n_rows > 0 else most,
+            **options,
+        )
+        frame = frame[wanted]
+    check_limit(file, "bytes when unpacked", len(frame) * row_bytes)
+    if form != "xport" and len(frame) < n_rows:
+        raise damaged(file, kind)
+    table = from_frame(frame, request, names)
+    convert = recode or str
+    for j in positions:
+        if recode and table.data[j].dtype == object:
+            cells = (recode(cell) if isinstance(cell, str) else cell for cell in table.data[j])
+            table.data[j] = np.fromiter(cells, object, len(frame))
+        labels: dict[Any, str] = about.variable_value_labels.get(stored[j], {})
+        table.value_labels[j] = {code: convert(text) for code, text in labels.items() if text}
+        if stored[j] in about.missing_ranges:
+            request.notes.note(
+                f"{file}, column {names[j]!r}: the codes that the file declares to be missing "
+                "are read as missing."
+            )
+    return table
+
+
+def read_statistical(content: bytes, request: Request, form: str) -> RawTable:
+    """The table in a file of one of `_KINDS`."""
+
+    def recode(text: str) -> str:
+        original = text.encode("latin-1")
+        encoding = "utf-8" if is_utf8(original) else request.encoding or "utf-8"
+        return original.decode(encoding, "surrogateescape")
+
+    if form == "por":
+        return _read_statistical(content, request, form, None)
+    if form == "xport" or request.encoding:
+        return _read_statistical(content, request, form, recode)
+    try:
+        return _read_statistical(content, request, form, None)
+    except ValueError:
+        # The encoding that the file declares may be wrong. As Latin-1, every byte comes through.
+        return _read_statistical(content, request, form, recode)

@@ -1,0 +1,189 @@
+"""Interpreting one column's cells as numbers, and telling numbers from text and dates."""
+
+import datetime
+from decimal import Decimal
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bartborrow._core.columns import brief_list
+from bartborrow._core.validation import LARGEST_VALUE
+from bartborrow.io import _spelling as spelling
+from bartborrow.io._raw import Cells, Unreadable, encoding_problem
+
+_DATES = (datetime.date, datetime.time, datetime.timedelta)
+_NUMBERS = (int, float, Decimal)
+_COMMON_BLANKS = frozenset([None, "", "NA", "."])
+_MOST_BANDS = 8
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+
+def is_missing(item: Any) -> bool:
+    """Whether one of a column's `distinct` values stands for no value."""
+    return item is None or (isinstance(item, str) and item.lower() in spelling.MISSING)
+
+
+def missing_rows(cells: Cells) -> NDArray[np.bool_]:
+    """Which rows have no value. Nothing in the others is checked."""
+    codes, items = cells.distinct
+    return np.array([is_missing(item) for item in items], dtype=bool)[codes]
+
+
+def _note_missing(cells: Cells, items: Any) -> None:
+    if words := sorted(item for item in items if item and is_missing(item)):
+        cells.notes.note(f"{cells.title}: {brief_list(words)} is read as a missing value.")
+
+
+def present_items(cells: Cells) -> dict[int, Any]:
+    """The distinct values that are not missing, by position. Refuses any that is unreadable."""
+    items = cells.distinct[1]
+    present = {k: item for k, item in enumerate(items) if not is_missing(item)}
+    for k, item in present.items():
+        if isinstance(item, Unreadable):
+            raise cells.error(cells.first_row(k), item.problem)
+        if isinstance(item, str) and spelling.UNDECODED.search(item):
+            raise cells.error(cells.first_row(k), encoding_problem(item))
+        if isinstance(item, str) and spelling.SHEET_ERROR.fullmatch(item):
+            raise cells.error(cells.first_row(k), "is a spreadsheet error. Correct or empty it.")
+    _note_missing(cells, items)
+    return present
+
+
+def _plain_numbers(cells: Cells) -> NDArray[np.float64] | None:
+    """The numbers, if Python reads every cell and no other reading is possible."""
+    values = cells.values
+    if values.dtype != object:
+        return values.astype(np.float64)
+    try:
+        floats = (np.nan if value in _COMMON_BLANKS else float(value) for value in values)
+        numbers = np.fromiter(floats, np.float64, len(values))
+    except (TypeError, ValueError, OverflowError):
+        return None
+    is_blank = np.isnan(numbers)
+    texts = [value for value in values[~is_blank] if isinstance(value, str)]
+    joined = "".join(texts)
+    if "_" in joined or not joined.isascii():
+        return None
+    if "." in joined and (mark := cells.table.request.decimal) != ".":
+        settled = ("." in text and not spelling.TWO_READINGS.fullmatch(text) for text in texts)
+        if mark == "," or not any(settled):
+            return None
+    _note_missing(cells, set(values[is_blank]))
+    return numbers
+
+
+def _is_date(item: Any) -> bool:
+    return isinstance(item, _DATES) or bool(isinstance(item, str) and spelling.DATE.fullmatch(item))
+
+
+def _is_number(item: Any) -> bool:
+    return spelling.is_number(item) if isinstance(item, str) else isinstance(item, _NUMBERS)
+
+
+def kind_of(cells: Cells) -> Literal["empty", "number", "text", "date"]:
+    """What a column is meant to hold. Numbers with some stray text among them are "number"."""
+    if (numbers := _plain_numbers(cells)) is not None:
+        return "empty" if np.isnan(numbers).all() else "number"
+    present = present_items(cells)
+    if not present:
+        return "empty"
+    if spelling.are_flags(map(spelling.label_key, present.values())):
+        return "number" if all(map(_is_number, present.values())) else "text"
+    if 2 * sum(map(_is_date, present.values())) > len(present):
+        return "date"
+    words = {k: str(item) for k, item in present.items() if not _is_number(item)}
+    n_numbers = len(present) - len(words)
+    n_decorated = sum(bool(spelling.DECORATED.fullmatch(word)) for word in words.values())
+    counts = np.bincount(cells.distinct[0])
+    n_rows = counts[list(present)].sum()
+    if n_numbers:
+        is_mostly_words = 2 * counts[list(words)].sum() > n_rows
+        is_text = is_mostly_words and n_numbers + n_decorated < len(words) - n_decorated
+        return "text" if is_text else "number"
+    # A few values such as "<65" or "10 mg", each in many rows, are bands or doses.
+    is_banded = len(words) <= max(2, min(_MOST_BANDS, n_rows // 2))
+    return "number" if 2 * n_decorated > len(words) and not is_banded else "text"
+
+
+def _decimal_mark(cells: Cells, texts: dict[int, str]) -> str:
+    """The mark that the option, the column or else the rest of the file shows to be decimal."""
+    table = cells.table
+    if table.request.decimal:
+        return table.request.decimal
+    evidence = spelling.decimal_evidence(texts.values())
+    if len(evidence) == 2:
+        first, second = (
+            cells.first_row(next(k for k, text in texts.items() if text == example))
+            for example in evidence.values()
+        )
+        raise cells.error(
+            second,
+            f"has another decimal mark than {spelling.shown(cells.values[first])} in "
+            f"{cells.place(first)}. Write the column with one mark.",
+        )
+    doubtful = next((k for k, t in texts.items() if spelling.TWO_READINGS.fullmatch(t)), None)
+    if evidence or doubtful is None:
+        return next(iter(evidence), ".")
+    if len(table.marks) == 1:
+        return next(iter(table.marks))
+    text = texts[doubtful]
+    if table.separator == "," and "," not in table.marks and "." in text:
+        return "."
+    raise cells.error(
+        cells.first_row(doubtful),
+        f"is {spelling.to_number(text, '.'):g} with a decimal point and "
+        f"{spelling.to_number(text, ','):g} with a decimal comma, and the file does not show "
+        "which it uses. Set the option decimal to '.' or ','.",
+    )
+
+
+def _parsed_numbers(cells: Cells, advice: str) -> NDArray[np.float64]:
+    codes, items = cells.distinct
+    present = present_items(cells)
+    texts = {k: item for k, item in present.items() if isinstance(item, str)}
+    mark = _decimal_mark(cells, texts)
+    numbers = np.full(len(items), np.nan)
+    for k, item in present.items():
+        if isinstance(item, _NUMBERS):
+            numbers[k] = Decimal(item)  # An integer too large for a float becomes infinity.
+        elif k in texts and (number := spelling.to_number(item, mark)) is not None:
+            numbers[k] = number
+        elif _is_date(item):
+            raise cells.error(
+                cells.first_row(k),
+                "is a date or a time, not a number. Work out a number from it, such as the days "
+                "since randomisation.",
+            )
+        elif _is_number(item):
+            raise cells.error(
+                cells.first_row(k),
+                f"is not a number with a decimal {_MARK_NAMES[mark]}. Correct it, or change the "
+                "option decimal.",
+            )
+        else:
+            raise cells.error(
+                cells.first_row(k),
+                f"is not a number. Replace it with a plain number, or empty the cell.{advice}",
+            )
+    joined, other = "".join(texts.values()), "," if mark == "." else "."
+    if mark == "," and mark in joined:
+        cells.notes.note(f"{cells.table.file}: numbers are read with a decimal comma.")
+    if other in joined:
+        cells.notes.note(f"{cells.title}: {other!r} is read as a separator of thousands.")
+    return numbers[codes]
+
+
+def as_numbers(cells: Cells, advice: str = "") -> NDArray[np.float64]:
+    """The column as finite numbers, with NaN where it is missing. Anything else is refused."""
+    numbers = _plain_numbers(cells)
+    if numbers is None:
+        numbers = _parsed_numbers(cells, advice)
+    if (is_huge := np.abs(numbers) > LARGEST_VALUE).any():
+        raise cells.error(
+            int(is_huge.argmax()), "is infinite or too large. Correct it, or empty the cell."
+        )
+    if (is_zero := spelling.is_sas_zero(numbers)).any():
+        numbers[is_zero] = 0.0
+        cells.notes.note(f"{cells.title}: 5.4e-79, a misread SAS zero, is read as 0.")
+    return numbers
