@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -147,10 +148,21 @@ class Fits:
         """Return the positions of the draws that a fit with these weights would report."""
         if weighting.is_uniform:
             return np.arange(len(self.effect))
-        known = self._known_resampling
-        if known is not None and np.array_equal(known[0], weighting.weights):
-            return np.asarray(known[1])
-        return weighting.resample(self.effect, np.random.default_rng(self.plan.seeds.resampling))
+        rng: Any = SimpleNamespace(random=lambda: self._resampling_offset)
+        return weighting.resample(self.effect, rng)
+
+    @cached_property
+    def _resampling_offset(self) -> float:
+        """The one random number of systematic resampling, shared so that a curve has no jitter."""
+        n = len(self.effect)
+        if self._known_resampling is not None and len(self._known_resampling[1]) == n:
+            # The fit's seed is gone, but the copies that it made of each draw pin the number down.
+            weights, index = self._known_resampling
+            order = np.argsort(self.effect, kind="stable")
+            excess = np.cumsum(n * weights[order] - np.bincount(index, minlength=n)[order])
+            if np.ptp(excess) < 1:
+                return float(excess.max() + excess.min() + 1) / 2
+        return np.random.default_rng(self.plan.seeds.resampling).random()
 
     def reported(self, unweighted: Posterior) -> Posterior:
         """Return one of the `unweighted` posteriors as the analysis reports it."""

@@ -1,16 +1,25 @@
 """Figures of a trial analysis, as scikit-learn style displays. Drawing needs the ``plot`` extra."""
 
+from bartborrow.plotting._borrowed import BorrowedSampleSizeDisplay
 from bartborrow.plotting._comparison import ComparisonDisplay
+from bartborrow.plotting._overlap import OverlapDisplay
 from bartborrow.plotting._patients import PatientEffectDisplay
-from bartborrow.plotting._posterior import PosteriorDisplay, TraceDisplay
+from bartborrow.plotting._posterior import PosteriorDisplay
+from bartborrow.plotting._prior import ImpliedPriorDisplay
 from bartborrow.plotting._surface import SurfaceDisplay
+from bartborrow.plotting._tipping import TippingPointDisplay
+from bartborrow.plotting._trace import TraceDisplay
 from bartborrow.plotting._tree import TreeDisplay
 
 __all__ = [
+    "BorrowedSampleSizeDisplay",
     "ComparisonDisplay",
+    "ImpliedPriorDisplay",
+    "OverlapDisplay",
     "PatientEffectDisplay",
     "PosteriorDisplay",
     "SurfaceDisplay",
+    "TippingPointDisplay",
     "TraceDisplay",
     "TreeDisplay",
 ]

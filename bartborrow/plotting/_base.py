@@ -12,7 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from bartborrow._core.columns import find_column
 from bartborrow._core.tables import Table
+from bartborrow.diagnostics import _fits
 from bartborrow.effect import ExternalControlEffect
+from bartborrow.effect._kinds import BINARY, CONTINUOUS, SURVIVAL
 from bartborrow.effect._layout import Data, Layout
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -20,6 +22,9 @@ BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 PALETTE = (BLUE, VERMILION, GREEN, PURPLE, "#E69F00", "#56B4E9")
 GREY = "#666666"
 MARKERS = "o^sDvP"
+
+#: The rows of a summary that are skewed, and so drawn on a log axis.
+RATIOS = {"risk_ratio": "Risk ratio", "odds_ratio": "Odds ratio"}
 
 
 def pyplot(display: type) -> Any:
@@ -73,6 +78,19 @@ def legend(ax: Any, entries: Iterable[tuple[Any, Any]], **options: Any) -> Any:
     return box
 
 
+def plain_log_axis(axis: Any) -> None:
+    """Label a log axis 0.5, 1, 2 rather than in powers of ten, if it spans few of them."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    if high > 1e4 * low:
+        return
+    steps = ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,))
+    axis.set_major_locator(steps if high > 6 * low else ticker.MaxNLocator(6))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(ticker.NullLocator())
+
+
 def percent(level: float) -> str:
     """Write a probability as a percentage, without rounding 97.5 to 98."""
     return f"{100 * level:g}%"
@@ -93,6 +111,19 @@ def check_fitted_analysis(model: Any) -> None:
             f"model must be a fitted ExternalControlEffect; got {type(model).__name__}."
         )
     check_is_fitted(model)
+
+
+def effect_name(model: ExternalControlEffect) -> str | None:
+    """Say what a binary or survival analysis's effect is a difference in; None if continuous."""
+    kind = model._kind()
+    return None if kind is CONTINUOUS else _fits.effect_name(kind, getattr(model, "horizon_", None))
+
+
+def outcome_name(model: ExternalControlEffect) -> str:
+    """Say what a fitted analysis's expected outcome is."""
+    if model._kind() is SURVIVAL:
+        return f"Restricted mean time up to {model.horizon_:.4g}"
+    return "Risk" if model._kind() is BINARY else "Mean outcome"
 
 
 def read_covariate(layout: Layout, covariates: Data, feature: Any) -> tuple[int, str, NDArray[Any]]:

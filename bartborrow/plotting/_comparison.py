@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.base import clone
 
 from bartborrow._core.columns import brief_list
 from bartborrow._core.validation import check_real
@@ -27,6 +28,9 @@ class ComparisonDisplay:
     ----------
     comparison : DataFrame
         What :func:`~bartborrow.model_selection.compare` returned, or some of its rows.
+    effect_name : str, default=None
+        What the axis calls the effect, such as "Risk difference". None takes it from
+        ``comparison.attrs``, or else says "Mean effect".
 
     Attributes
     ----------
@@ -50,8 +54,9 @@ class ComparisonDisplay:
     2
     """
 
-    def __init__(self, comparison: pd.DataFrame) -> None:
+    def __init__(self, comparison: pd.DataFrame, *, effect_name: str | None = None) -> None:
         self.comparison = comparison
+        self.effect_name = effect_name
 
     @classmethod
     def from_estimator(
@@ -78,7 +83,10 @@ class ComparisonDisplay:
         display : ComparisonDisplay
         """
         _base.pyplot(cls)
-        return cls(compare(model, X, y, **options)).plot(ax=ax, reference=reference)
+        comparison = compare(model, X, y, **options)
+        # Only the kind counts: a horizon from an earlier fit need not be that of these data.
+        name = _base.effect_name(clone(model))
+        return cls(comparison, effect_name=name).plot(ax=ax, reference=reference)
 
     def plot(self, ax: Any = None, *, reference: float | None = None) -> ComparisonDisplay:
         """Draw the forest plot.
@@ -123,7 +131,8 @@ class ComparisonDisplay:
             )
         level = table.attrs.get("level")
         interval = "interval" if level is None else f"{_base.percent(level)} interval"
-        effects.set_xlabel(f"Mean effect over the trial's\npatients, with its {interval}")
+        name = _base.plain(self.effect_name or table.attrs.get("effect_name") or "Mean effect")
+        effects.set_xlabel(f"{name}\nover the trial's patients, with its {interval}")
 
         scores.hlines(rows, difference - error, difference + error, colors=colours, lw=1.8)
         scores.scatter(difference, rows, c=colours, s=25, zorder=3)

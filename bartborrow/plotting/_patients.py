@@ -33,6 +33,8 @@ class PatientEffectDisplay:
         That covariate's name.
     true_effect : ndarray of shape (n_patients,), default=None
         The truth, in a simulation.
+    effect_name : str, default=None
+        The label of the vertical axis; None is "Treatment effect".
 
     Attributes
     ----------
@@ -62,6 +64,7 @@ class PatientEffectDisplay:
         x: NDArray[np.float64] | None = None,
         feature_name: str | None = None,
         true_effect: NDArray[np.float64] | None = None,
+        effect_name: str | None = None,
     ) -> None:
         self.effect = effect
         self.interval = interval
@@ -70,6 +73,7 @@ class PatientEffectDisplay:
         self.x = x
         self.feature_name = feature_name
         self.true_effect = true_effect
+        self.effect_name = effect_name
 
     @classmethod
     def from_estimator(
@@ -122,6 +126,7 @@ class PatientEffectDisplay:
             x=x,
             feature_name=name,
             true_effect=truth,
+            effect_name=_base.effect_name(model),
         ).plot(ax=ax)
 
     def plot(self, ax: Any = None) -> PatientEffectDisplay:
@@ -164,6 +169,8 @@ class PatientEffectDisplay:
         )
         if self.interval.min() < 0 < self.interval.max():
             ax.axhline(0, color="black", lw=0.6, zorder=0)
-        ax.set(xlabel=_base.plain(label), ylabel="Treatment effect")
+        ax.set(
+            xlabel=_base.plain(label), ylabel=_base.plain(self.effect_name or "Treatment effect")
+        )
         ax.legend(fontsize="small")
         return self

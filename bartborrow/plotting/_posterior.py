@@ -1,26 +1,21 @@
-"""The density of a posterior, and the traces of its chains."""
+"""The density of a posterior."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
+from numpy.typing import NDArray
 
-from bartborrow._core.validation import check_choice, check_level, check_real
+from bartborrow._core.validation import check_choice, check_level
+from bartborrow.diagnostics._rule import SuccessRule
 from bartborrow.effect import ExternalControlEffect
-from bartborrow.effect._outcome_model import require_member
+from bartborrow.effect._kinds import BINARY, CONTINUOUS
 from bartborrow.effect._summary import named_posteriors
 from bartborrow.plotting import _base
 from bartborrow.posterior import Posterior
 
-_AXIS_LABELS = {
-    "cate": "Mean effect over the trial's patients",
-    "pate": "Mean effect over the trial's population",
-    "treated_mean": "Mean outcome under treatment",
-    "control_mean": "Mean outcome under control",
-}
+_ARMS = {"treated_mean": "treatment", "control_mean": "control"}
 
 
 class PosteriorDisplay:
@@ -37,6 +32,10 @@ class PosteriorDisplay:
         The posterior probability of the interval.
     quantity_name : str, default="Value"
         The label of the horizontal axis.
+    log_scale : bool, default=False
+        Whether the quantity is a ratio. It gets a log axis, and its median in place of its mean.
+    bounds : (float, float), default=None
+        The least and the most that the quantity can be, such as 0 and 1. The curve stays within.
 
     Attributes
     ----------
@@ -56,11 +55,19 @@ class PosteriorDisplay:
     """
 
     def __init__(
-        self, posterior: Posterior, *, level: float = 0.95, quantity_name: str = "Value"
+        self,
+        posterior: Posterior,
+        *,
+        level: float = 0.95,
+        quantity_name: str = "Value",
+        log_scale: bool = False,
+        bounds: tuple[float, float] | None = None,
     ) -> None:
         self.posterior = posterior
         self.level = level
         self.quantity_name = quantity_name
+        self.log_scale = log_scale
+        self.bounds = bounds
 
     @classmethod
     def from_estimator(
@@ -71,6 +78,7 @@ class PosteriorDisplay:
         level: float = 0.95,
         name: str | None = None,
         margin: float | None = None,
+        better: str = "higher",
         ax: Any = None,
     ) -> PosteriorDisplay:
         """Draw one of a fitted analysis's posteriors.
@@ -80,10 +88,10 @@ class PosteriorDisplay:
         model : ExternalControlEffect
             A fitted analysis.
         quantity : str, default="cate"
-            A row of ``model.summary()``, such as "pate" or "gap[1]".
+            A row of ``model.summary()``, such as "pate", "risk_ratio" or "gap[1]".
         level : float, default=0.95
             The posterior probability of the interval.
-        name, margin, ax
+        name, margin, better, ax
             As in :meth:`plot`.
 
         Returns
@@ -93,12 +101,25 @@ class PosteriorDisplay:
         _base.check_fitted_analysis(model)
         posteriors = named_posteriors(model)
         check_choice(quantity, "quantity", posteriors)
-        label = _AXIS_LABELS.get(quantity, quantity)
-        display = cls(posteriors[quantity], level=level, quantity_name=label)
-        return display.plot(ax=ax, name=name, margin=margin)
+        bounds = None
+        if model._kind() is not CONTINUOUS and quantity not in _base.RATIOS:
+            most = 1.0 if model._kind() is BINARY else model.horizon_
+            bounds = (0.0 if quantity in _ARMS else -most), most
+        return cls(
+            posteriors[quantity],
+            level=level,
+            quantity_name=_axis_label(model, quantity),
+            log_scale=quantity in _base.RATIOS,
+            bounds=bounds,
+        ).plot(ax=ax, name=name, margin=margin, better=better)
 
     def plot(
-        self, ax: Any = None, *, name: str | None = None, margin: float | None = None
+        self,
+        ax: Any = None,
+        *,
+        name: str | None = None,
+        margin: float | None = None,
+        better: str = "higher",
     ) -> PosteriorDisplay:
         """Draw the density.
 
@@ -109,143 +130,83 @@ class PosteriorDisplay:
         name : str, default=None
             What the legend calls this curve.
         margin : float, default=None
-            A value to mark. The legend gives the posterior probability of exceeding it.
+            A value to mark. The legend gives the posterior probability of beating it.
+        better : {"higher", "lower"}, default="higher"
+            Which side of the margin that is.
 
         Returns
         -------
         display : PosteriorDisplay
         """
-        from scipy.stats import gaussian_kde  # slow to import
-
         posterior, draws = self.posterior, self.posterior.draws
+        if self.log_scale and draws.min() <= 0:
+            raise ValueError("log_scale needs draws above 0.")
         lower, upper = posterior.interval(check_level(self.level))
-        label = _base.estimate_text(posterior.mean, lower, upper)
+        if self.log_scale:
+            label = f"{np.median(draws):.3g} ({lower:.3g}, {upper:.3g})"
+        else:
+            label = _base.estimate_text(posterior.mean, lower, upper)
         if margin is not None:
-            chance = posterior.prob_greater(check_real(margin, "margin"))
+            rule = SuccessRule.of(margin, better=better)
+            chance = rule.probability(draws)
             text = (
                 "> 0.999" if chance > 0.999 else "< 0.001" if chance < 0.001 else f"= {chance:.3f}"
             )
-            label += f", Pr(> {margin:g}) {text}"
-        label = _base.plain(label if name is None else f"{name}: {label}")
+            label += f", {rule.probability_text.replace('effect ', '')} {text}"
+        label = label if name is None else f"{name}: {label}"
 
         (self.ax_,) = (ax,) = _base.make_axes(self, ax, (1, 1), (6.4, 4.0))
         n_drawn = sum(line.get_gid() == "posterior" for line in ax.lines)
         colour = _base.PALETTE[n_drawn % len(_base.PALETTE)]
         style = {"color": colour, "lw": 1.8, "label": label, "gid": "posterior"}
+        if self.log_scale:
+            ax.set_xscale("log")
         if np.ptp(draws) == 0:
             self.line_ = ax.axvline(draws[0], **style)
         else:
-            density = gaussian_kde(draws)
-            pad = 2 * density.factor * posterior.sd
-            grid = np.linspace(draws.min() - pad, draws.max() + pad, 300)
-            inside = np.linspace(lower, upper, 200)
-            (self.line_,) = ax.plot(grid, density(grid), **style)
-            ax.fill_between(inside, density(inside), color=colour, alpha=0.2, lw=0)
+            curve, shaded = self._density(lower, upper)
+            (self.line_,) = ax.plot(*curve, **style)
+            ax.fill_between(*shaded, color=colour, alpha=0.2, lw=0)
             # Room for the legend, above the highest curve.
             ax.set_ylim(0, ax.dataLim.y1 * (1.25 + 0.1 * n_drawn))
         if margin is not None:
             ax.axvline(margin, color=_base.GREY, lw=1, ls="--")
-        ax.set(xlabel=_base.plain(self.quantity_name), ylabel="Posterior density")
-        title = f"Mean ({_base.percent(self.level)} interval)"
-        ax.legend(title=title, fontsize="small", title_fontsize="small", loc="upper right")
+        ylabel = "Posterior density"
+        if self.log_scale:
+            _base.plain_log_axis(ax.xaxis)
+            ylabel += " of the logarithm"
+        ax.set(xlabel=_base.plain(self.quantity_name), ylabel=ylabel)
+        title = f"{'Median' if self.log_scale else 'Mean'} ({_base.percent(self.level)} interval)"
+        ours = [line for line in ax.lines if line.get_gid() == "posterior"]
+        handles = dict.fromkeys([*ours, *ax.get_legend_handles_labels()[0]])
+        _base.legend(ax, ((h, h.get_label()) for h in handles), title=title, loc="upper right")
         return self
 
+    def _density(self, lower: float, upper: float) -> list[tuple[NDArray[Any], NDArray[Any]]]:
+        """Return the x and y of the whole curve, and of its part within the interval."""
+        from scipy.stats import gaussian_kde  # slow to import
 
-class TraceDisplay:
-    """Each chain's draws in order, with R-hat and the effective sample size.
+        draws, bounds = self.posterior.draws, self.bounds
+        if self.log_scale:
+            draws, (lower, upper), bounds = np.log(draws), np.log([lower, upper]), None
+        kde = gaussian_kde(draws)
+        pad = 2 * kde.factor * draws.std()
+        ends = np.clip([draws.min() - pad, draws.max() + pad], *(bounds or (-np.inf, np.inf)))
+        curves = []
+        for x in (np.linspace(*ends, 300), np.linspace(lower, upper, 200)):
+            # What the kernel spills over a bound is folded back.
+            y = kde(x) + sum(kde(2 * bound - x) for bound in bounds or () if bound in ends)
+            curves.append((np.exp(x) if self.log_scale else x, y))
+        return curves
 
-    Make one with :meth:`from_estimator`, or from any Posteriors, and then call :meth:`plot`.
 
-    Parameters
-    ----------
-    posteriors : dict of Posterior
-        The quantities by name. Each gets a panel.
-
-    Attributes
-    ----------
-    axes_ : list of matplotlib Axes
-        The panels.
-    figure_ : matplotlib Figure
-        Their figure.
-    lines_ : dict of list
-        For each quantity, a line for each chain.
-
-    Examples
-    --------
-    >>> from bartborrow import ExternalControlEffect
-    >>> from bartborrow.datasets import make_trial
-    >>> from bartborrow.plotting import TraceDisplay
-    >>> trial = make_trial(scenario=1, random_state=0)
-    >>> model = ExternalControlEffect(random_state=0).fit(trial.X, trial.y)
-    >>> list(TraceDisplay.from_estimator(model).posteriors)
-    ['cate', 'gap[1]']
-    """
-
-    def __init__(self, posteriors: Mapping[str, Posterior]) -> None:
-        self.posteriors = posteriors
-
-    @classmethod
-    def from_estimator(
-        cls, model: Any, quantities: Sequence[str] | None = None, *, ax: Any = None
-    ) -> TraceDisplay:
-        """Draw a fitted model's traces.
-
-        Parameters
-        ----------
-        model : ExternalControlEffect or outcome model
-            A fitted analysis, or a fitted regressor, whose quantity is "sigma".
-        quantities : sequence of str, default=None
-            Rows of ``model.summary()``. None is "cate" and the gaps.
-        ax : sequence of matplotlib Axes, default=None
-            One for each quantity; None makes a figure.
-
-        Returns
-        -------
-        display : TraceDisplay
-        """
-        check_is_fitted(model)
-        if isinstance(model, ExternalControlEffect):
-            posteriors = named_posteriors(model)
-            default = ["cate", *(name for name in posteriors if name.startswith("gap["))]
-        else:
-            require_member(model, "sigma_", "A trace plot")
-            columns = np.atleast_2d(model.sigma_.T)
-            default = (
-                [f"sigma[{j}]" for j in range(len(columns))] if len(columns) > 1 else ["sigma"]
-            )
-            n_chains = getattr(model, "n_chains", 1)
-            posteriors = {n: Posterior(c, n_chains) for n, c in zip(default, columns, strict=True)}
-        if quantities is None:
-            quantities = default
-        names = [quantities] if isinstance(quantities, str) else list(quantities)
-        for name in names:
-            check_choice(name, "Each of quantities", posteriors)
-        return cls({name: posteriors[name] for name in names}).plot(ax=ax)
-
-    def plot(self, ax: Any = None) -> TraceDisplay:
-        """Draw the traces.
-
-        Parameters
-        ----------
-        ax : sequence of matplotlib Axes, default=None
-            One for each quantity; None makes a figure.
-
-        Returns
-        -------
-        display : TraceDisplay
-        """
-        n = len(self.posteriors)
-        if n == 0:
-            raise ValueError("A trace plot needs at least one quantity.")
-        self.axes_ = _base.make_axes(self, ax, (n, 1), (6.4, 0.7 + 1.7 * n), sharex=True)
-        self.lines_: dict[str, list[Any]] = {}
-        for panel, (name, posterior) in zip(self.axes_, self.posteriors.items(), strict=True):
-            chains = posterior.draws.reshape(posterior.n_chains, -1)
-            panel.set_prop_cycle(color=_base.PALETTE)
-            self.lines_[name] = panel.plot(chains.T, lw=0.5, alpha=0.7)
-            panel.set_ylabel(_base.plain(name))
-            panel.margins(x=0)
-            diagnostics = f"R-hat {posterior.rhat:.3f}, effective draws {posterior.ess:,.0f}"
-            panel.set_title(diagnostics, loc="right", fontsize="small")
-        self.axes_[-1].set_xlabel("Draw, with a colour for each chain")
-        return self
+def _axis_label(model: ExternalControlEffect, quantity: str) -> str:
+    effect = _base.effect_name(model)
+    if quantity in ("cate", "pate"):
+        whom = "patients" if quantity == "cate" else "population"
+        return f"{effect or 'Mean effect'}{',' if effect else ''} over the trial's {whom}"
+    if quantity in _base.RATIOS:
+        return f"{_base.RATIOS[quantity]}, treated to control"
+    if quantity in _ARMS:
+        return f"{_base.outcome_name(model)} under {_ARMS[quantity]}"
+    return quantity if effect is None else f"{quantity}: {effect.lower()}"

@@ -9,9 +9,10 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from bartborrow._core.quantiles import draws_interval
-from bartborrow._core.validation import check_integer, check_level, check_target
+from bartborrow._core.validation import check_integer, check_level
 from bartborrow.effect import ExternalControlEffect
 from bartborrow.effect._averages import draws_by_source
+from bartborrow.effect._kinds import BINARY, CONTINUOUS
 from bartborrow.effect._layout import Data, Layout, take_rows
 from bartborrow.effect._outcome_model import row_blocks
 from bartborrow.effect._rows import label_text
@@ -30,7 +31,8 @@ class SurfaceDisplay:
     curves : dict of DataFrame
         For each group's name, the columns x, mean, lower and upper.
     points : dict of DataFrame
-        For each group's name, its patients' x and y. A group need not have a curve.
+        For each group's name, its patients' x and y, and perhaps whether each is censored. A group
+        need not have a curve.
     feature_name, outcome_name : str
         The labels of the axes.
     level : float
@@ -85,6 +87,8 @@ class SurfaceDisplay:
 
         Other covariates are averaged over the trial's patients, for every source alike, so the
         curves differ by arm and source and not by case mix. The points are not adjusted.
+        A binary outcome's are at 0 and 1. A time is cut off at the horizon, and is drawn hollow if
+        it was censored before that, so such points lie lower than the restricted mean would.
 
         Parameters
         ----------
@@ -112,7 +116,7 @@ class SurfaceDisplay:
         level = check_level(level)
         check_integer(grid_resolution, "grid_resolution", 2)
         table, rows = model._read(X)
-        outcome = check_target(y, len(table))
+        outcome, outcome_name = _read_outcome(model, y, len(table))
         arms, patients = model._arms, rows.trial_patients
         covariates = arms.layout.select_covariates(table)
         j, name, x = _base.read_covariate(arms.layout, covariates, feature)
@@ -142,8 +146,8 @@ class SurfaceDisplay:
                 curves[group] = pd.DataFrame(
                     {"x": grid, "mean": mean, "lower": lower, "upper": upper}
                 )
-        points = {g: pd.DataFrame({"x": x[at], "y": outcome[at]}) for g, at in members.items()}
-        outcome_name = str(getattr(y, "name", None) or "Outcome")
+        observed = pd.DataFrame({"x": x, **outcome})
+        points = {group: observed[at].reset_index(drop=True) for group, at in members.items()}
         return cls(
             curves=curves, points=points, feature_name=name, outcome_name=outcome_name, level=level
         ).plot(ax=ax)
@@ -162,23 +166,22 @@ class SurfaceDisplay:
         """
         (self.ax_,) = (ax,) = _base.make_axes(self, ax, (1, 1), (6.4, 4.4))
         self.lines_, self.bands_, self.scatters_ = {}, {}, {}
-        handles, labels = [], []
+        entries: list[tuple[Any, str]] = []
         for i, (group, points) in enumerate(self.points.items()):
             # The treated arm is vermilion, the trial's controls blue, and no source is either.
             colour = _base.PALETTE[1 - i if i < 2 else 2 + (i - 2) % (len(_base.PALETTE) - 2)]
-            artists = [
-                ax.scatter(
-                    points["x"],
-                    points["y"],
-                    s=16 if i < 2 else 10,
-                    marker=_base.MARKERS[i % len(_base.MARKERS)],
-                    color=colour,
-                    alpha=float(np.clip(6 / np.sqrt(len(points) + 1), 0.08, 0.75)),
-                    linewidths=0,
-                    zorder=2 if i < 2 else 1,
-                    rasterized=len(points) > 2000,
-                )
-            ]
+            marks = {
+                "s": 16 if i < 2 else 10,
+                "marker": _base.MARKERS[i % len(_base.MARKERS)],
+                "alpha": float(np.clip(6 / np.sqrt(len(points) + 1), 0.08, 0.75)),
+                "zorder": 2 if i < 2 else 1,
+                "rasterized": len(points) > 2000,
+            }
+            xy = points[["x", "y"]].to_numpy()
+            censored = np.asarray(points.get("censored", np.zeros(len(points))), dtype=np.bool_)
+            artists = [ax.scatter(*xy[~censored].T, color=colour, linewidths=0, **marks)]
+            if censored.any():
+                ax.scatter(*xy[censored].T, facecolors="none", edgecolors=colour, lw=0.8, **marks)
             self.scatters_[group] = artists[0]
             if group in self.curves:
                 x, mean, lower, upper = self.curves[group][["x", "mean", "lower", "upper"]].T.values
@@ -189,12 +192,35 @@ class SurfaceDisplay:
                 artists += [self.bands_[group], self.lines_[group]]
             n_missing = int(points["x"].isna().sum())
             missing = f", {n_missing} not shown" if n_missing else ""
-            handles.append(tuple(artists))
-            labels.append(_base.plain(f"{group} (n = {len(points):,}{missing})"))
+            entries.append((tuple(artists), f"{group} (n = {len(points):,}{missing})"))
+        if any(np.any(points.get("censored")) for points in self.points.values()):
+            (hollow,) = ax.plot([], [], "o", mfc="none", color=_base.GREY, ms=4, mew=0.7)
+            entries.append((hollow, "Censored before the horizon"))
+        # A binary outcome's points line the top and the bottom, so the legend keeps off both.
+        is_binary = all(points["y"].isin([0, 1]).all() for points in self.points.values())
+        box = (0, 0.07, 1, 0.86) if is_binary else None
         title = f"Mean and {_base.percent(self.level)} band"
-        ax.legend(handles, labels, title=title, fontsize="small", title_fontsize="small")
+        _base.legend(ax, entries, title=title, bbox_to_anchor=box)
         ax.set(xlabel=_base.plain(self.feature_name), ylabel=_base.plain(self.outcome_name))
         return self
+
+
+def _read_outcome(model: ExternalControlEffect, y: Any, n_rows: int) -> tuple[dict[str, Any], str]:
+    """Return the outcomes on the scale of the expected outcome, and that scale's name."""
+    kind, name = model._kind(), getattr(y, "name", None)
+    outcome = kind.read(y, n_rows)
+    if kind is CONTINUOUS:
+        return {"y": outcome}, str(name or "Outcome")
+    if kind is BINARY:
+        no_event, event = model.classes_.tolist()
+        # A row that the analysis leaves out may hold a third label.
+        values = [{no_event: 0.0, event: 1.0}.get(label, np.nan) for label in outcome.tolist()]
+        if np.isnan(values).all():
+            raise ValueError(f"y holds neither of the model's classes, {no_event!r} and {event!r}.")
+        return {"y": values}, f"Risk of {name or 'outcome'} = {label_text(event)}"
+    time, horizon = outcome["time"], model.horizon_
+    censored = ~outcome["event"] & (time < horizon)
+    return {"y": np.minimum(time, horizon), "censored": censored}, _base.outcome_name(model)
 
 
 def _grid(values: NDArray[np.float64], resolution: int) -> NDArray[np.float64]:

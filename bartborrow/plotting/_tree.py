@@ -6,6 +6,7 @@ import textwrap
 from math import inf
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bartborrow._core.validation import check_flag, check_integer
@@ -26,6 +27,8 @@ class TreeDisplay:
         Added to each leaf's value.
     source : str or int, default=None
         The feature that is the source. Its splits, where pooling stops, get their own colour.
+    caption : str, default=None
+        A note under the tree, such as the scale of its leaves.
 
     Attributes
     ----------
@@ -47,11 +50,17 @@ class TreeDisplay:
     """
 
     def __init__(
-        self, nodes: pd.DataFrame, *, offset: float = 0.0, source: str | int | None = None
+        self,
+        nodes: pd.DataFrame,
+        *,
+        offset: float = 0.0,
+        source: str | int | None = None,
+        caption: str | None = None,
     ) -> None:
         self.nodes = nodes
         self.offset = offset
         self.source = source
+        self.caption = caption
 
     @classmethod
     def from_estimator(
@@ -59,13 +68,14 @@ class TreeDisplay:
     ) -> TreeDisplay:
         """Draw a tree of a fitted BART model.
 
-        With ``n_trees=1`` a leaf shows the expected outcome. Otherwise it shows that tree's small
-        part of the sum.
+        With ``n_trees=1`` a leaf shows the expected outcome, before any source terms. Otherwise it
+        shows that tree's small part of the sum. A classifier's leaves are on the probit scale.
 
         Parameters
         ----------
-        model : BARTRegressor
-            A fitted model, such as an analysis's ``control_estimator_``.
+        model : BARTRegressor or BARTClassifier
+            A fitted model, such as an analysis's ``control_estimator_``. A classifier must have
+            two classes.
         draw : int, default=0
             The posterior draw, counted chain after chain.
         tree : int, default=0
@@ -79,13 +89,21 @@ class TreeDisplay:
         """
         require_member(model, "trees_to_frame", "A tree plot")
         forest = model.trees_to_frame(check_integer(draw, "draw", 0))
+        if "stage" in forest:
+            raise ValueError(
+                "With more than two classes there is a forest for each stage. Pass one tree's rows "
+                "of trees_to_frame to TreeDisplay."
+            )
         n_trees = forest["tree"].nunique()
         nodes = forest[forest["tree"] == check_integer(tree, "tree", 0, n_trees - 1)]
         source = model.source
         if source is not None and not isinstance(source, str):
             source = getattr(model, "feature_names_in_", range(model.n_features_in_))[source]
-        offset = float(model.intercept_) if n_trees == 1 else 0.0
-        return cls(nodes, offset=offset, source=source).plot(ax=ax, missing=missing)
+        offset = float(np.ravel(model.intercept_)[0]) if n_trees == 1 else 0.0
+        caption = "Leaves are on the probit scale" if hasattr(model, "classes_") else None
+        return cls(nodes, offset=offset, source=source, caption=caption).plot(
+            ax=ax, missing=missing
+        )
 
     def plot(self, ax: Any = None, *, missing: bool = False) -> TreeDisplay:
         """Draw the tree.
@@ -145,6 +163,9 @@ class TreeDisplay:
                 style = {"ha": "center", "va": "center", "fontsize": "small", "color": _base.GREY}
                 blank = {"fc": "white", "ec": "none", "pad": 1}
                 ax.text((x[0] + x[child]) / 2, 0.5, answer, bbox=blank, **style)
+        if self.caption is not None:
+            place = {"xy": (0.5, 0), "xycoords": "axes fraction", "ha": "center", "va": "top"}
+            ax.annotate(_base.plain(self.caption), fontsize="small", color=_base.GREY, **place)
         ax.set(xlim=(-0.6, len(leaves) - 0.4), ylim=(depth + 0.4, -0.4))
         ax.set_axis_off()
         return self

@@ -1,0 +1,99 @@
+"""The borrowed sample size, beside the patients that there are."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from bartborrow.diagnostics import BorrowedSampleSizeResult, borrowed_sample_size
+from bartborrow.effect import ExternalControlEffect
+from bartborrow.plotting import _base
+
+
+class BorrowedSampleSizeDisplay:
+    """The borrowed sample size, beside the trial's controls and the external ones.
+
+    Make one with :meth:`from_estimator`, or from a result, and then call :meth:`plot`.
+
+    Parameters
+    ----------
+    result : BorrowedSampleSizeResult
+        What :func:`~bartborrow.diagnostics.borrowed_sample_size` returned.
+
+    Attributes
+    ----------
+    ax_, figure_ : matplotlib Axes and Figure
+        Where it was drawn.
+    bars_ : matplotlib BarContainer
+        The trial's controls, the borrowed ones and the external ones.
+
+    Examples
+    --------
+    >>> from bartborrow import ExternalControlEffect, HLMRegressor
+    >>> from bartborrow.datasets import make_trial
+    >>> from bartborrow.plotting import BorrowedSampleSizeDisplay
+    >>> trial = make_trial(scenario=3, random_state=0)
+    >>> model = ExternalControlEffect(HLMRegressor(), random_state=0)
+    >>> display = BorrowedSampleSizeDisplay.from_estimator(model, trial.X, trial.y)
+    >>> float(display.bars_[2].get_width())
+    200.0
+    """
+
+    def __init__(self, result: BorrowedSampleSizeResult) -> None:
+        self.result = result
+
+    @classmethod
+    def from_estimator(
+        cls, model: ExternalControlEffect, X: Any, y: ArrayLike, *, ax: Any = None
+    ) -> BorrowedSampleSizeDisplay:
+        """Compute the result, and draw it.
+
+        Parameters
+        ----------
+        model, X, y
+            As in :func:`~bartborrow.diagnostics.borrowed_sample_size`.
+        ax
+            As in :meth:`plot`.
+
+        Returns
+        -------
+        display : BorrowedSampleSizeDisplay
+        """
+        _base.pyplot(cls)
+        return cls(borrowed_sample_size(model, X, y)).plot(ax=ax)
+
+    def plot(self, ax: Any = None) -> BorrowedSampleSizeDisplay:
+        """Draw the bars.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw; None makes a figure.
+
+        Returns
+        -------
+        display : BorrowedSampleSizeDisplay
+        """
+        result = self.result
+        (self.ax_,) = (ax,) = _base.make_axes(self, ax, (1, 1), (6.4, 2.2))
+        sizes = [result.n_controls, result.value, result.n_external]
+        colours = [_base.BLUE, _base.GREEN if result.value >= 0 else _base.VERMILION, "#BBBBBB"]
+        names = ["Trial controls", "Borrowed", "External controls"]
+        self.bars_ = ax.barh(names, sizes, height=0.6, color=colours)
+        error = 2 * result.mcse
+        ax.errorbar(result.value, 1, xerr=error, color="black", lw=1, capsize=3)
+        borrowed = f"{result.value:,.1f} ± {error:,.1f}".replace("-", "\N{MINUS SIGN}")
+        ends = [sizes[0], max(result.value + error, 0), sizes[2]]
+        for row, text in enumerate([f"{sizes[0]:,}", borrowed, f"{sizes[2]:,}"]):
+            ax.annotate(text, (ends[row], row), (5, 0), textcoords="offset points", va="center")
+        ax.axvline(0, color="black", lw=0.8)
+        least = min(result.value - error, 0)
+        width = max(ends) - least
+        ax.set_xlim(
+            least - 0.02 * width * (least < 0), max(max(ends) + 0.12 * width, ends[1] + 0.3 * width)
+        )
+        ax.set(ylim=(2.5, -0.5), xlabel="Patients (± 2 Monte Carlo errors)")
+        ax.spines["left"].set_visible(False)
+        ax.tick_params(axis="y", length=0)
+        return self

@@ -1,0 +1,153 @@
+"""The traces of the chains."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.utils.validation import check_is_fitted
+
+from bartborrow._core.validation import check_choice
+from bartborrow.effect import ExternalControlEffect
+from bartborrow.effect._outcome_model import require_member
+from bartborrow.effect._rows import label_text
+from bartborrow.effect._summary import named_posteriors
+from bartborrow.plotting import _base
+from bartborrow.posterior import Posterior
+
+
+class TraceDisplay:
+    """Each chain's draws in order, with R-hat and the effective sample size.
+
+    Make one with :meth:`from_estimator`, or from any Posteriors, and then call :meth:`plot`.
+
+    Parameters
+    ----------
+    posteriors : dict of Posterior
+        The quantities by name. Each gets a panel.
+    positions : ndarray of shape (n_draws,), default=None
+        Under robust borrowing, where each resampled draw stood in the original chains, so that it
+        is drawn there. Without them, resampled draws make one line, since the chains are unknown.
+
+    Attributes
+    ----------
+    axes_ : list of matplotlib Axes
+        The panels.
+    figure_ : matplotlib Figure
+        Their figure.
+    lines_ : dict of list
+        For each quantity, a line for each chain.
+
+    Examples
+    --------
+    >>> from bartborrow import ExternalControlEffect
+    >>> from bartborrow.datasets import make_trial
+    >>> from bartborrow.plotting import TraceDisplay
+    >>> trial = make_trial(scenario=1, random_state=0)
+    >>> model = ExternalControlEffect(random_state=0).fit(trial.X, trial.y)
+    >>> list(TraceDisplay.from_estimator(model).posteriors)
+    ['cate', 'gap[1]']
+    """
+
+    def __init__(
+        self, posteriors: Mapping[str, Posterior], *, positions: NDArray[np.intp] | None = None
+    ) -> None:
+        self.posteriors = posteriors
+        self.positions = positions
+
+    @classmethod
+    def from_estimator(
+        cls, model: Any, quantities: Sequence[str] | None = None, *, ax: Any = None
+    ) -> TraceDisplay:
+        """Draw a fitted model's traces.
+
+        Under robust borrowing these are the draws that resampling kept, each once and at its place
+        in its own chain. A line jumps over those that it dropped.
+
+        Parameters
+        ----------
+        model : ExternalControlEffect or outcome model
+            A fitted analysis, or a fitted regressor, whose quantity is "sigma".
+        quantities : sequence of str, default=None
+            Rows of ``model.summary()``. None is "cate" and the gaps.
+        ax : sequence of matplotlib Axes, default=None
+            One for each quantity; None makes a figure.
+
+        Returns
+        -------
+        display : TraceDisplay
+        """
+        check_is_fitted(model)
+        positions = None
+        if isinstance(model, ExternalControlEffect):
+            positions = model._resampling[1] if model._resampling else None
+            posteriors = named_posteriors(model)
+            default = ["cate", *(name for name in posteriors if name.startswith("gap["))]
+        else:
+            require_member(model, "sigma_", "A trace plot")
+            columns = np.atleast_2d(model.sigma_.T)
+            sources = np.asarray(getattr(model, "sources_", range(len(columns)))).tolist()
+            default = (
+                [f"sigma[{label_text(s)}]" for s in sources] if columns[1:].size else ["sigma"]
+            )
+            n_chains = getattr(model, "n_chains", 1)
+            posteriors = {n: Posterior(c, n_chains) for n, c in zip(default, columns, strict=True)}
+        if quantities is None:
+            quantities = default
+        names = [quantities] if isinstance(quantities, str) else list(quantities)
+        for name in names:
+            check_choice(name, "Each of quantities", posteriors)
+        return cls({name: posteriors[name] for name in names}, positions=positions).plot(ax=ax)
+
+    def plot(self, ax: Any = None) -> TraceDisplay:
+        """Draw the traces.
+
+        Parameters
+        ----------
+        ax : sequence of matplotlib Axes, default=None
+            One for each quantity; None makes a figure.
+
+        Returns
+        -------
+        display : TraceDisplay
+        """
+        n = len(self.posteriors)
+        if n == 0:
+            raise ValueError("A trace plot needs at least one quantity.")
+        self.axes_ = _base.make_axes(self, ax, (n, 1), (6.4, 0.7 + 1.7 * n), sharex=True)
+        self.lines_: dict[str, list[Any]] = {}
+        for panel, (name, posterior) in zip(self.axes_, self.posteriors.items(), strict=True):
+            panel.set_prop_cycle(color=_base.PALETTE)
+            self.lines_[name] = [
+                panel.plot(*chain, lw=0.5, alpha=0.7)[0] for chain in self._chains(posterior)
+            ]
+            if name in _base.RATIOS:
+                panel.set_yscale("log")
+                _base.plain_log_axis(panel.yaxis)
+            panel.set_ylabel(_base.plain(name))
+            panel.margins(x=0)
+            diagnostics = f"R-hat {posterior.rhat:.3f}, effective draws {posterior.ess:,.0f}"
+            panel.set_title(diagnostics, loc="right", fontsize="small")
+        label = "Draw, with a colour for each chain"
+        if self.positions is not None:
+            label += f" (the {len(np.unique(self.positions)):,} that resampling kept)"
+        elif any(map(_is_resampled, self.posteriors.values())):
+            label = "Draw, chain after chain if resampled"
+        self.axes_[-1].set_xlabel(label)
+        return self
+
+    def _chains(self, posterior: Posterior) -> list[tuple[NDArray[Any], NDArray[Any]]]:
+        """Return the places and the values of each chain's draws."""
+        draws = posterior.draws
+        if self.positions is None and _is_resampled(posterior):
+            return [(np.arange(len(draws)), draws)]
+        positions = np.arange(len(draws)) if self.positions is None else self.positions
+        kept, first = np.unique(positions, return_index=True)
+        chain, place = np.divmod(kept, len(draws) // posterior.n_chains)
+        return [(place[chain == c], draws[first[chain == c]]) for c in range(posterior.n_chains)]
+
+
+def _is_resampled(posterior: Posterior) -> bool:
+    return bool(posterior._known)
