@@ -39,7 +39,8 @@ def attempt_each(
     shared = attempt(prepare)
     if shared.error is not None:
         return [shared._replace(error=f"Making the data failed. {shared.error}")] * len(cases)
-    attempts = (attempt(case, shared.value) for case in cases)
+    with _PROCESS.recording():  # so that the process is taken over once, not for each case
+        attempts = [attempt(case, shared.value) for case in cases]
     return [each._replace(warnings=shared.warnings | each.warnings) for each in attempts]
 
 

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import betaincinv
 from sklearn.base import clone
 
 from bartborrow._core.stored import StoredMixin
@@ -24,12 +23,11 @@ from bartborrow.effect import ExternalControlEffect
 from bartborrow.effect._tasks import check_analysis
 
 from ._characteristics import OperatingCharacteristics
-from ._metrics import Floats
+from ._metrics import upper_bound
 from ._planned import Design
 from ._planning import Planning, Replicates, check_designs, check_grid
 from ._runner import named_seed
 
-_CONFIDENCE = 0.95
 _FEWEST_EXPECTED_ERRORS = 10
 _DEFAULT_WEIGHTS = [0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
 _THRESHOLD_STEPS = 10_000
@@ -125,12 +123,6 @@ class Calibration(StoredMixin):
         )
         body = f"{cells.to_string()}\nMonte Carlo errors are in brackets."
         return "\n\n".join([textwrap.fill(header, 88), body, textwrap.fill(self._verdict(), 88)])
-
-
-def upper_bound(count: Any, n: int) -> Floats:
-    """Return Clopper and Pearson's one-sided upper confidence bound of a rate."""
-    count = np.asarray(count)
-    return np.where(count < n, betaincinv(count + 1, np.maximum(n - count, 1), _CONFIDENCE), 1.0)
 
 
 def _summarize(result: OperatingCharacteristics) -> pd.DataFrame:

@@ -1,9 +1,10 @@
 """The paper's metrics: their value in one replicate, and their mean and error over many."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import betaincinv
 
 Floats = NDArray[np.float64]
 
@@ -83,6 +84,12 @@ def rmse_and_error(errors: Floats) -> tuple[float, float]:
     mse, mse_error = mean_and_error(errors**2)
     rmse = float(np.sqrt(mse))
     return rmse, mse_error / (2 * rmse) if rmse > 0 else mse_error
+
+
+def upper_bound(count: Any, n: int, level: float = 0.95) -> Floats:
+    """Return Clopper and Pearson's one-sided upper confidence bound of a rate."""
+    count = np.asarray(count)
+    return np.where(count < n, betaincinv(count + 1, np.maximum(n - count, 1), level), 1.0)
 
 
 def _root_mean_square(values: Floats) -> float:

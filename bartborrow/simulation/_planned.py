@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from copy import copy
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,8 @@ from bartborrow.bart import BARTRegressor
 from bartborrow.diagnostics._borrowed import borrowed_patients
 from bartborrow.diagnostics._rule import SuccessRule
 from bartborrow.effect import _averages
-from bartborrow.effect._plan import Plan
+from bartborrow.effect._kinds import SURVIVAL
+from bartborrow.effect._plan import Plan, Seeds
 from bartborrow.effect._robust import ControlDraws
 from bartborrow.hierarchical import HLMRegressor, NNHMRegressor
 from bartborrow.posterior import Posterior
@@ -119,12 +120,14 @@ class _Replicate:
 
     def __init__(self, study: PlannedTrial, seed: int) -> None:
         self.study, self.seed, self.patients = study, seed, study.patients(seed)
+        self.models = study.truth.analysis._outcome_models()
+        self.seeds = Seeds.derive(named_seed(seed, "analysis"))
         self._kept: dict[Hashable, Any] = {}
 
     def answer(self, scenario: Scenario, design: Design) -> Answer:
         study, robust = self.study, design.borrowing == "robust"
         borrowing = "adaptive" if robust else design.borrowing
-        effect, control, resampling_seed, truth = self._once(
+        effect, control, truth = self._once(
             self._unweighted, (scenario, borrowing), scenario, borrowing
         )
         mean = control.mean
@@ -133,7 +136,7 @@ class _Replicate:
             if not weighting.supports(effect):
                 return REFUSED
             if not weighting.is_uniform:
-                index = weighting.resample(effect, np.random.default_rng(resampling_seed))
+                index = weighting.resample(effect, np.random.default_rng(self.seeds.resampling))
                 effect, mean = effect[index], mean[index]
         borrowed = np.nan
         if study.n_control and borrowing != "none":
@@ -148,38 +151,48 @@ class _Replicate:
             borrowed=borrowed,
         )
 
-    def _unweighted(
-        self, scenario: Scenario, borrowing: str
-    ) -> tuple[Floats, ControlDraws, int, float]:
-        """Draws of the effect and of the control arm, a seed to resample them, and the truth."""
+    def _unweighted(self, scenario: Scenario, borrowing: str) -> tuple[Floats, ControlDraws, float]:
+        """Draws of the effect and of the control arm, and the true effect."""
         truth, shifts = self.study.truth, (scenario.treated, scenario.control)
-        # Every scenario is checked as a whole analysis would be, even if both arms are kept.
-        y = truth.outcomes(self.patients, *shifts)
-        plan = Plan.of(self.study.analysis(self.seed, borrowing), self.patients.X, y)
+
+        @cache
+        def plan() -> Plan:
+            y = truth.outcomes(self.patients, *shifts)
+            return Plan.of(self.study.analysis(self.seed, borrowing), self.patients.X, y)
+
+        if truth.external.kind is SURVIVAL:
+            plan()  # even if both arms are kept: it refuses a trial whose follow-up is too short
         treated = self._treated(plan, scenario.treated)
-        control = self._control(plan, scenario.control)
+        control = self._control(plan, scenario.control, borrowing)
         _averages.check_paired(treated, control.mean)
-        if not any(hasattr(model, "random_state") for model in (plan.treated, plan.control)):
+        if not any(hasattr(model, "random_state") for model in self.models):
             arms = (Posterior(draws, control.n_chains) for draws in (treated, control.mean))
             _averages.check_independent(*arms)
         effect = treated - control.mean
         _averages.warn_unless_converged(Posterior(effect, control.n_chains), stacklevel=1)
-        return effect, control, plan.seeds.resampling, truth.cate(self.patients, *shifts)
+        return effect, control, truth.cate(self.patients, *shifts)
 
-    def _treated(self, plan: Plan, shift: float) -> Floats:
-        key = "treated", None if moves_with_outcomes(plan.treated) else shift
-        draws, fitted_at = self._once(lambda: (plan.treated_draws(), shift), key)
+    def _treated(self, plan: Callable[[], Plan], shift: float) -> Floats:
+        key = "treated", None if moves_with_outcomes(self.models[0]) else shift
+        draws, fitted_at = self._arm(key, plan, Plan.treated_draws, shift)
         return draws + (shift - fitted_at)  # type: ignore[no-any-return]
 
-    def _control(self, plan: Plan, shift: float) -> ControlDraws:
-        robust = plan.borrowing == "adaptive" and self.study.truth.analysis.borrowing == "robust"
+    def _control(self, plan: Callable[[], Plan], shift: float, borrowing: str) -> ControlDraws:
+        robust = borrowing == "adaptive" and self.study.truth.analysis.borrowing == "robust"
         if not self.study.n_control:
             shift = 0.0  # the fit sees none of the trial's outcomes
-        moves = plan.borrowing == "none" and moves_with_outcomes(plan.control)
-        key = "control", plan.borrowing, None if moves else shift
-        fit, fitted_at = self._once(lambda: (plan.control_draws(with_unit=robust), shift), key)
-        mean = fit.mean + (shift - fitted_at)
-        return ControlDraws(mean, fit.gaps, fit.sources, fit.unit, fit.n_chains)
+        moves = borrowing == "none" and moves_with_outcomes(self.models[1])
+        key = "control", borrowing, None if moves else shift
+        fit, fitted_at = self._arm(key, plan, partial(Plan.control_draws, with_unit=robust), shift)
+        return replace(fit, mean=fit.mean + (shift - fitted_at))  # type: ignore[no-any-return]
+
+    def _arm(
+        self, key: Hashable, plan: Callable[[], Plan], fit: Callable[[Plan], Any], shift: float
+    ) -> Any:
+        """An arm's draws, and the shift at which they were made."""
+        if key not in self._kept:
+            plan()  # its refusal may concern the other arm, and so must not be kept for this one
+        return self._once(lambda: (fit(plan()), shift), key)
 
     def _once(self, function: Callable[..., Any], key: Hashable, *args: Any) -> Any:
         """Call a function unless its result, or its error, is already kept under the key."""

@@ -215,4 +215,4 @@ class Replicates:
     def _counts(self, mask: np.ndarray) -> str:
         worst = pd.Series(mask.sum(axis=0).max(axis=0), index=list(map(str, self.study.designs)))
         counts = ", ".join(f"{n} under {design!r}" for design, n in worst.items() if n)
-        return f"of a scenario's {len(mask)}, up to {counts}"
+        return f"up to {counts}, of the {len(mask)} in a scenario"

@@ -14,7 +14,7 @@ from joblib import parallel_config
 import bartborrow
 from bartborrow import BARTRegressor, ExternalControlEffect, HLMRegressor
 from bartborrow.datasets import make_trial
-from bartborrow.simulation import simulate
+from bartborrow.simulation import operating_characteristics, simulate
 
 # The chains are short, so some replicates warn. Their counts must agree too.
 pytestmark = pytest.mark.filterwarnings("ignore:Some replicates gave a ConvergenceWarning")
@@ -138,3 +138,23 @@ def test_a_killed_run_resumes_in_a_new_process_with_the_same_bits(in_series, tmp
     tables, n_calls = pd.read_pickle(tmp_path / "result.pkl")
     assert_same(tables, in_series)
     assert n_calls == N_REPLICATES - 9 + 1  # one replicate is run again, as a check
+
+
+def test_a_design_study_gives_the_same_bits_on_every_backend(cluster):
+    data = make_trial(2, n_external=60, random_state=0)
+    design = partial(
+        operating_characteristics,
+        ExternalControlEffect(HLMRegressor(n_chains=2), borrowing="robust"),
+        data.X[50:],
+        data.y[50:],
+        n_treated=20,
+        n_control=20,
+        effects=0.5,
+        drifts=0.2,
+        n_replicates=4,
+        random_state=0,
+        verbose=0,
+    )
+    in_series, on_workers = design().table, design(n_jobs=2).table
+    with parallel_config(backend="dask"):
+        assert_same([design().table, on_workers], [in_series] * 2)
