@@ -23,6 +23,9 @@ __all__ = ["HLMClassifier", "NNHMClassifier"]
 Floats = NDArray[np.float64]
 Model = TypeVar("Model", bound="_HierarchicalClassifier")
 
+# Rounding in the linear predictor must stay far below the latent error, whose SD is 1.
+_LARGEST_TERM = 1e6
+
 
 class _HierarchicalClassifier(HierarchicalModel, OutcomeClassifier):
     """The hierarchical model of a latent outcome with unit variance, whose sign is observed."""
@@ -98,7 +101,7 @@ class _HierarchicalClassifier(HierarchicalModel, OutcomeClassifier):
         n_rows, n_terms = len(encoded), self._design.n_terms
         # The terms, and the copies that choosing the steps makes.
         require_memory(40 * n_rows * n_terms, f"{n_terms:,} terms for each of {n_rows:,} rows")
-        terms = self._design.matrix(encoded)
+        terms = self._design.matrix(encoded, _LARGEST_TERM)
         terms[codes == 0] *= -1
         n_steps = choose_steps(terms, encoded.source, self._priors[0])
         work = sweep_work(len(self._encoder.sources), n_terms) + n_rows * (2 * n_terms + 100)

@@ -77,8 +77,8 @@ class Design:
         """The number of coefficients for one source, the intercept included."""
         return 1 + len(self.covariates)
 
-    def matrix(self, encoded: Encoded) -> Floats:
-        """The terms of some rows, shape (n_rows, n_terms)."""
+    def matrix(self, encoded: Encoded, limit: float = LARGEST_ENTRY) -> Floats:
+        """The terms of some rows, shape (n_rows, n_terms). One beyond the limit is an error."""
         matrix = np.ones((len(encoded), self.n_terms))
         values = encoded.covariates[:, self.covariates]
         dummies = self.levels != _NUMERIC
@@ -86,9 +86,9 @@ class Design:
             values[:, dummies] = values[:, dummies] == self.levels[dummies]
         with np.errstate(over="ignore"):
             matrix[:, 1:] = (values - self.centres) / self.scales
-        if np.abs(matrix).max() > LARGEST_ENTRY:
+        if np.abs(matrix).max() > limit:
             for name, term in zip(self.names, matrix.T[1:], strict=True):
-                _refuse_beyond(term, LARGEST_ENTRY, name)
+                _refuse_beyond(term, limit, name)
         return matrix
 
 

@@ -1,6 +1,6 @@
 # The latent value behind a binary outcome: a standard normal error that is known to exceed a bound.
 
-from libc.math cimport M_SQRT1_2, copysign, erfc, fabs, fmin, log, sqrt
+from libc.math cimport M_SQRT1_2, NAN, copysign, erfc, fabs, fmin, log, sqrt
 
 from bartborrow.bart._kernels.rng cimport Rng, normal_above, uniform
 
@@ -61,6 +61,8 @@ cdef inline double mirror_above(double error, double bound) noexcept nogil:
 
 cdef inline double next_error(Rng* rng, double error, double bound, double refresh) noexcept nogil:
     """A fresh draw with probability `refresh`, else the mirror image. Both keep the law."""
+    if not fabs(bound) < 1e100:
+        return NAN  # an overflow, on which normal_above would never return
     # Beyond a high bound the error has so little room that its mirror image gains nothing.
     if bound > 2 or uniform(rng) < refresh:
         return normal_above(rng, bound)

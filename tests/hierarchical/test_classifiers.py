@@ -129,6 +129,19 @@ def test_a_bad_parameter_is_named_and_leaves_no_stale_fit(name, value):
         model.predict(X)
 
 
+def test_a_raw_covariate_whose_rounding_would_swamp_the_latent_error_is_refused():
+    X, y = make_frame()
+    with pytest.raises(ValueError, match="'age' of X holds a value too large"):
+        HLMClassifier(standardize=False, **SHORT).fit(X.assign(age=1e30 * X["age"]), y)
+
+
+def test_an_overflow_in_the_kernel_shows_in_the_draws_and_does_not_hang():
+    terms, coefs = np.array([[1, np.inf], [-1, 1]]), np.empty((2, 2, 3))
+    sampler = ProbitSampler(terms, np.arange(2), 2, 1.0, 1.0, 4.0, np.ones(4, np.uint64))
+    sampler.record(coefs, np.empty((0, 3)), 1)
+    assert np.isnan(coefs).all()
+
+
 def test_the_kernel_refuses_arrays_that_do_not_match():
     terms, seed = np.ones((2, 1)), np.ones(4, np.uint64)
     with pytest.raises(ValueError, match="Each row needs one source"):
