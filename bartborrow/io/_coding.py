@@ -23,6 +23,11 @@ def _codes(values: NDArray[np.float64]) -> str:
     return "/".join(f"{value:g}" for value in values)
 
 
+def _mean_and_sd(values: NDArray[np.float64]) -> str:
+    mean, sd = (f"{float(f'{number:.3g}'):,g}" for number in (values.mean(), values.std()))
+    return f"mean {mean} (SD {sd})"
+
+
 def _size(values: NDArray[np.float64]) -> float:
     return float(np.median(np.abs(values[values != 0])))
 
@@ -97,12 +102,14 @@ class Coding:
         factor = _scale_factor(ours, theirs)
         (low, high), (their_low, their_high) = (np.quantile(v, [0.1, 0.9]) for v in (ours, theirs))
         found = (
-            f"Column {name!r} has mean {ours.mean():.4g} (SD {ours.std():.3g}) in the trial and "
-            f"{theirs.mean():.4g} (SD {theirs.std():.3g}) in source {label!r}"
+            f"Column {name!r} has {_mean_and_sd(ours)} in the trial and {_mean_and_sd(theirs)} in "
+            f"source {label!r}"
         )
         if factor >= _SURELY_RESCALED:
             self._refuse(name, f"{found}: its unit seems to differ, as days do from years")
-        elif factor >= _PERHAPS_RESCALED or high < their_low or their_high < low:
+        elif min(len(ours), len(theirs)) >= 2 * _FEWEST_VALUES and (
+            factor >= _PERHAPS_RESCALED or high < their_low or their_high < low
+        ):
             self.stack.notes.warn(f"{found}. Either the unit or the patients differ greatly.")
 
     def _check_share(

@@ -30,7 +30,8 @@ def stacked_numbers(columns: Sequence[Cells], advice: str = "") -> NDArray[np.fl
     check_codes(columns)
     parts = [as_numbers(cells, advice) for cells in columns]
     for cells, numbers in zip(columns, parts, strict=True):
-        used = [code for code in cells.value_labels if (numbers == code).any()]
+        found = set(numbers.tolist()) if cells.value_labels else set()
+        used = [code for code in cells.value_labels if code in found]
         if used:
             labelled = brief_list([f"{label_text(c)} = {cells.value_labels[c]}" for c in used], 4)
             say = cells.notes.note if is_labelled(cells) else cells.notes.warn

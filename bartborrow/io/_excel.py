@@ -77,6 +77,8 @@ class _Workbook:
         for row, cells in enumerate(self._rows(self.formulas[title]), 1):
             n_cells += len(cells)
             check_limit(self.file, "rows", row - 1)
+            if not cells:
+                continue
             check_limit(self.file, "cells to read", n_cells)
             values = [cell.value for cell in cells]
             if formulas := [j for j, cell in enumerate(cells) if cell.data_type == "f"]:

@@ -10,13 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bartborrow.io._limits import check_limit, check_shape
-from bartborrow.io._raw import RawTable, Request, column_names
-from bartborrow.io._spelling import MISSING, decimal_evidence, is_number, shown, tidy
+from bartborrow.io._raw import RawTable, Request, column_names, describe_row
+from bartborrow.io._spelling import is_number, shown
 
 _SAMPLE = 200
 _LONGEST_FOOTER = 10
 _YEAR = re.compile(r"(19|20)\d\d")
-_SUMMARY = re.compile(r"\s*(grand )?(totals?|sum|mean|average|median|sd):?\s*", re.IGNORECASE)
+_COMMENT = re.compile(r"#(?!\d)")
+_SUMMARY = re.compile(
+    r"\s*(grand |sub)?(totals?|sum|count|mean|average|median|sd|stdev|min|max):?\s*", re.IGNORECASE
+)
 
 
 class Record(NamedTuple):
@@ -74,17 +77,6 @@ def find_header(sample: list[Record], request: Request) -> int | None:
     return words.index(max(words)) if words and 2 * max(words) >= n_filled else None
 
 
-def _decimal_marks(body: list[Record], width: int) -> set[str]:
-    """The decimal marks of the columns that hold nothing but numbers."""
-    marks: set[str] = set()
-    for j in range(width):
-        cells = (record.cells[j] for record in body if j < len(record.cells))
-        texts = [tidy(cell) for cell in cells if isinstance(cell, str)]
-        if all(is_number(text) or text.lower() in MISSING for text in texts):
-            marks.update(decimal_evidence(texts))
-    return marks
-
-
 def _is_remark(cells: Sequence[Any], width: int) -> bool:
     """Whether a row could be a total or a footnote, if nothing else follows it."""
     first = next(filter(_is_filled, cells))
@@ -96,28 +88,51 @@ def _is_remark(cells: Sequence[Any], width: int) -> bool:
     return is_prose and width > 2 and sum(map(_is_filled, cells)) == 1
 
 
-def _split_footer(body: Iterator[Record], width: int, footer: list[Record]) -> Iterator[Record]:
-    """Yield the rows of the table, and leave those below it in `footer`."""
-    is_label = False
-    for record in body:
-        if not is_label and _is_remark(record.cells, width):
-            footer.append(record)
-            is_label = len(footer) > _LONGEST_FOOTER
-            continue
-        if footer:
-            # Inside the table, "Total" is a patient's value, and so it is in the last row too.
-            is_label |= any(sum(map(_is_filled, held.cells)) > 1 for held in footer)
-            yield from footer
-            footer.clear()
-        yield record
-    if is_label:
-        yield from footer
-        footer.clear()
+class _Body:
+    """The rows below the header, less the totals and footnotes at the end.
+
+    Attributes
+    ----------
+    footer : list of Record
+        The rows left out, once all have been read.
+    summaries : list of int
+        The rows inside the table that start with a word such as "Total".
+    """
+
+    def __init__(self, records: Iterable[Record], width: int) -> None:
+        self.records, self.width = records, width
+        self.footer: list[Record] = []
+        self.summaries: list[int] = []
+
+    def __iter__(self) -> Iterator[Record]:
+        for record in self.records:
+            if _is_remark(record.cells, self.width):
+                self.footer.append(record)
+                continue
+            if self.footer:
+                yield from self._release()
+            yield record
+        # Where "Total" is some patients' value, it is the last patient's too.
+        if self.summaries or len(self.footer) > _LONGEST_FOOTER:
+            yield from self._release()
+
+    def _release(self) -> list[Record]:
+        held, self.footer = self.footer, []
+        self.summaries += [r.row for r in held if sum(map(_is_filled, r.cells)) > 1]
+        return held
 
 
-def _ragged(table: RawTable, record: Record, header: Record) -> ValueError:
-    place = f"row {record.row}" + (f" (line {record.line})" if record.line != record.row else "")
-    if len(record.cells) < len(header.cells):
+def _row_length(names: list[str], body: list[Record]) -> int:
+    """How many values a row of text must have. All rows or the header may end in separators."""
+    lengths = Counter(len(record.cells) for record in body)
+    usual = max(lengths, key=lambda n: (lengths[n], n == len(names)), default=0)
+    is_padded = all(_extent(r.cells) <= len(names) for r in body if len(r.cells) == usual)
+    return usual if usual >= _extent(names) and is_padded else len(names)
+
+
+def _ragged(table: RawTable, record: Record, length: int) -> ValueError:
+    place = describe_row(record.row, record.line)
+    if len(record.cells) < length:
         advice = "The file may be cut short, or a value may be left out without its separator"
     else:
         advice = (
@@ -125,9 +140,9 @@ def _ragged(table: RawTable, record: Record, header: Record) -> ValueError:
             "a name (in R, write with row.names = FALSE)"
         )
     return ValueError(
-        f"{table.file}, {place}: there are {len(record.cells)} values, but row {header.row} names "
-        f"{len(header.cells)} columns. {advice}. If {table.separator!r} is not what separates "
-        "the values, set the option separator."
+        f"{table.file}, {place}: there are {len(record.cells)} values for {length} columns. "
+        f"{advice}. If {table.separator!r} is not what separates the values, set the option "
+        "separator."
     )
 
 
@@ -148,21 +163,24 @@ def read_grid(
     if top:
         notes.note(f"{file}: the column names are in row {header.row}; what is above is skipped.")
     names = column_names(header.cells)
-    n_named = _extent(names)
+    if separator is None:
+        names += [""] * (max((_extent(record.cells) for record in body), default=0) - len(names))
+    length = _row_length(names, body) if separator else len(names)
     positions = request.positions(names)
     table = RawTable(request, names, {}, np.empty(0, np.int64), separator=separator)
-    table.marks = _decimal_marks(body, len(names))
+    table.sample = [record.cells for record in body]
 
-    rows, lines, footer = array("q"), array("q"), list[Record]()
+    rows, lines = array("q"), array("q")
     flat: list[Any] = []
-    for record in _split_footer(chain(body, rest), n_named, footer):
+    records = _Body(chain(body, rest), _extent(names))
+    for record in records:
         cells = record.cells
-        if len(cells) != len(names) or n_named < len(names):
-            if separator and len(cells) == 1 and cells[0].startswith("#"):
-                notes.note(f"{file}: lines that hold only a comment after '#' are skipped.")
-                continue
-            if separator and (len(cells) < n_named or _extent(cells) > n_named):
-                raise _ragged(table, record, header._replace(cells=names[:n_named]))
+        if separator and (len(cells) != length or any(map(_is_filled, cells[len(names) :]))):
+            if not _COMMENT.match(cells[0]) or len(cells) == length:
+                raise _ragged(table, record, length if len(cells) != length else len(names))
+            notes.note(f"{file}: lines that hold only a comment after '#' are skipped.")
+            continue
+        if len(cells) < len(names):
             cells = [*cells, *[None] * (len(names) - len(cells))]
         flat += [cells[j] for j in positions]
         rows.append(record.row)
@@ -170,8 +188,13 @@ def read_grid(
         if len(rows) % 1024 == 0:
             check_shape(file, len(rows), len(names), len(positions))
     check_shape(file, len(rows), len(names), len(positions))
-    if footer:
+    if footer := records.footer:
         notes.note(f"{file}: totals or footnotes from row {footer[0].row} on are skipped.")
+    if 0 < len(records.summaries) < max(len(rows) / 10, 3):
+        notes.warn(
+            f"{file}, row {records.summaries[0]} starts as a total or a mean does, and is read as "
+            "a patient. If it is not one, remove it."
+        )
     grid = np.fromiter(flat, object, len(flat)).reshape(len(rows), len(positions))
     table.data = dict(zip(positions, grid.T, strict=True))
     table.rows, table.lines, table.n_footer = np.array(rows), np.array(lines), len(footer)

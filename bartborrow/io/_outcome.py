@@ -10,7 +10,7 @@ from bartborrow._core.validation import check_choice
 from bartborrow.io._coding import Coding
 from bartborrow.io._covariates import stacked_numbers
 from bartborrow.io._labels import Labels, cell_error, is_labelled
-from bartborrow.io._spelling import label_text, name_key
+from bartborrow.io._spelling import FLAGS, label_key, label_text, name_key
 from bartborrow.io._stack import Stack
 from bartborrow.io._values import kind_of, missing_rows
 
@@ -91,10 +91,9 @@ class Outcome:
         if self.change_from is not None or self.event_label is not None:
             return self.change_from is None
         columns = stack.columns(self.name)
-        if "text" in map(kind_of, columns):
+        # More than two labels are then refused, unless the user says that they are scores.
+        if "text" in map(kind_of, columns) or all(map(is_labelled, columns)):
             return True
-        if all(map(is_labelled, columns)):
-            return len(Labels(columns).texts) <= 2
         return len(np.unique(stacked_numbers(columns))) <= 2
 
     def _survival(self, stack: Stack, coding: Coding, name: str, flag: str) -> NDArray[Any]:
@@ -107,7 +106,8 @@ class Outcome:
         coding.check_numbers(name, y["time"])
         flag = stack.tables[0].column(flag).name
         y["event"] = self._events(stack, coding, flag)
-        if self.event and self.event_label == "1" and name_key(flag) in _CENSORING_NAMES:
+        says_yes = FLAGS.get(label_key(self.event_label)) == "1"
+        if self.event and says_yes and name_key(flag) in _CENSORING_NAMES:
             stack.notes.warn(
                 f"Column {flag!r} is given as the event flag, but by its name 1 may mean "
                 "censored. If so, give it as the option censored instead."

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,15 @@ from numpy.typing import NDArray
 
 from bartborrow._core.columns import brief_list
 from bartborrow.io._limits import check_shape
-from bartborrow.io._spelling import UNDECODED, name_key, shown, tidy
+from bartborrow.io._spelling import (
+    MISSING,
+    UNDECODED,
+    decimal_evidence,
+    is_number,
+    name_key,
+    shown,
+    tidy,
+)
 
 
 class Notes:
@@ -85,13 +94,13 @@ class RawTable:
     names : list of str
         The names of all the columns, read or not.
     rows, lines : ndarray of shape (n_rows,)
-        Each row's number as its owner sees it, and for text its first line.
+        Each row's number (or label in a DataFrame), and for text its first line.
     value_labels : dict
         For a column's position, the text that each of its codes stands for.
     categorical : set of int
-        The columns whose type says that they are categories.
-    marks : set of str
-        The decimal marks that the file's numbers are seen to use.
+        The columns of a DataFrame that have a category dtype.
+    sample : list of sequence
+        The first rows of a text file or a sheet, with all their columns.
     n_footer : int
         Rows left out below the table: totals and footnotes.
     """
@@ -99,11 +108,11 @@ class RawTable:
     request: Request
     names: list[str]
     data: dict[int, NDArray[Any]]
-    rows: NDArray[np.int64]
+    rows: NDArray[Any]
     lines: NDArray[np.int64] | None = None
     value_labels: dict[int, dict[Any, str]] = field(default_factory=dict)
     categorical: set[int] = field(default_factory=set)
-    marks: set[str] = field(default_factory=set)
+    sample: list[Sequence[Any]] = field(default_factory=list)
     separator: str | None = None
     n_footer: int = 0
     sheet: str | None = None
@@ -116,18 +125,29 @@ class RawTable:
     def place(self, position: int) -> str:
         """Where a row is, for a message."""
         row = self.rows[position]
-        line = row if self.lines is None else self.lines[position]
-        return f"row {row}" if line == row else f"row {row} (line {line})"
+        return describe_row(row, None if self.lines is None else self.lines[position])
 
     def matches(self, name: str) -> list[int]:
         """The columns with this name, or failing that with another spelling of it."""
-        key = name_key(name)
-        alike = [j for j in self.data if self._keys[j] == key]
+        alike = [j for j in self._positions.get(name_key(name), []) if j in self.data]
         return [j for j in alike if self.names[j] == tidy(name)] or alike
 
     @cached_property
-    def _keys(self) -> list[str]:
-        return [name_key(name) for name in self.names]
+    def _positions(self) -> dict[str, list[int]]:
+        positions: dict[str, list[int]] = {}
+        for j, name in enumerate(self.names):
+            positions.setdefault(name_key(name), []).append(j)
+        return positions
+
+    @cached_property
+    def marks(self) -> set[str]:
+        """The decimal marks of the columns that start with nothing but numbers."""
+        marks: set[str] = set()
+        for cells in zip_longest(*self.sample):
+            texts = [tidy(cell) for cell in cells if isinstance(cell, str)]
+            if all(is_number(text) or text.lower() in MISSING for text in texts):
+                marks.update(decimal_evidence(texts))
+        return marks
 
     def hint(self, name: str) -> Cells | None:
         """A column that nobody asked for, if there is just one of that name."""
@@ -135,8 +155,8 @@ class RawTable:
 
     def closest(self, name: str) -> str | None:
         """The column that a name may have been meant for."""
-        close = difflib.get_close_matches(name_key(name), self._keys, n=1)
-        return self.names[self._keys.index(close[0])] if close else None
+        close = difflib.get_close_matches(name_key(name), self._positions, n=1)
+        return self.names[self._positions[close[0]][0]] if close else None
 
     def column(self, name: str) -> Cells:
         """The one column with this name."""
@@ -221,6 +241,11 @@ class Cells:
         )
 
 
+def describe_row(row: Any, line: int | None) -> str:
+    """A row for a message. Editors count lines, which differ once a value holds a line break."""
+    return f"row {row}" if line is None or line == row else f"row {row} (line {line})"
+
+
 def encoding_problem(text: str) -> str:
     """The end of a message about text that holds undecoded bytes."""
     western = text.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
@@ -249,7 +274,7 @@ def series_values(series: pd.Series, encoding: str | None = None) -> NDArray[Any
     """A pandas column as plain numbers, or as Python objects with None where it is missing."""
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiu":
         values = series.to_numpy()
-        return values.astype(values.dtype.newbyteorder("="), copy=False)
+        return values.astype(f"{series.dtype.kind}8", copy=False)
     cells = (
         None if missing else value if type(value) is str else _plain_cell(value, encoding)
         for value, missing in zip(series.astype(object), series.isna(), strict=True)
@@ -263,11 +288,12 @@ def from_frame(frame: pd.DataFrame, request: Request, names: list[str] | None = 
     names = column_names(frame.columns) if names is None else names
     positions = request.positions(names)
     check_shape(request.file, len(frame), len(names), len(positions))
-    table = RawTable(request, names, {}, np.arange(1, len(frame) + 1))
+    rows = frame.index.to_numpy() if is_whole else np.arange(1, len(frame) + 1)
+    table = RawTable(request, names, {}, rows)
     for k, j in enumerate(positions):
         series = frame.iloc[:, j if is_whole else k]
         table.data[j] = series_values(series, request.encoding)
-        if isinstance(series.dtype, pd.CategoricalDtype):
+        if is_whole and isinstance(series.dtype, pd.CategoricalDtype):
             table.categorical.add(j)
     return table
 

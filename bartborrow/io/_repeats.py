@@ -17,6 +17,7 @@ from bartborrow.io._values import is_missing, present_items
 #: Where to look for an id if none is named. CDISC requires the first to be unique.
 ID_COLUMNS = ("USUBJID", "SUBJID", "id", "patient id", "subject id", "patient", "subject")
 _MOST_DECIMALS = 6
+_MOST_CODES = 10
 _MOST_SOURCES_IN_PAIRS = 12
 
 
@@ -112,8 +113,11 @@ def _decimals(values: NDArray[np.float64]) -> int:
 def _patterns(
     columns: Sequence[NDArray[Any]], ours: NDArray[np.intp], theirs: NDArray[np.intp]
 ) -> tuple[NDArray[np.intp], NDArray[np.intp], float]:
-    """A code for each row of two sources, equal where all values are, and about how many
-    different rows are likely. Numbers are compared to the precision that both sources have."""
+    """Code the rows of two sources alike where all their values are equal.
+
+    Numbers are compared to the precision that both sources have. The third result is a rough,
+    low count of the different rows that such data could well hold.
+    """
     codes, n_likely = np.zeros(len(ours) + len(theirs), np.intp), 1.0
     for column in columns:
         a, b = column[ours], column[theirs]
@@ -128,8 +132,11 @@ def _patterns(
         decimals = min(most if decimals == _MOST_DECIMALS else decimals, max(most, 0), 100)
         rounded, found = pd.factorize(values.round(decimals) + 0.0, use_na_sentinel=False)
         codes = pd.factorize(codes * len(found) + rounded)[0]
-        is_fine = len(found) > len(values) / 4
-        n_likely *= max(float(known.std()) * 10.0**decimals if is_fine else len(found) / 2, 1.0)
+        if len(found) > _MOST_CODES:
+            low, high = np.nanquantile(found, [0.25, 0.75])
+            n_likely *= float(high - low) * 10.0**decimals
+        else:
+            n_likely *= max(len(found) / 2, 1.0)
     return codes[: len(ours)], codes[len(ours) :], n_likely
 
 

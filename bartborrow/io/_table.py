@@ -43,7 +43,8 @@ CATEGORY_ADVICE = " If the column holds categories, name it in the option catego
 def file_name(path: Any) -> str:
     """A path's last part, as text that can be printed."""
     if not isinstance(path, str | os.PathLike):
-        raise ValueError(f"Expected the path of a file, got a {type(path).__name__}.")
+        kind = f"{type(path).__module__.partition('.')[0]}.{type(path).__name__}"
+        raise ValueError(f"Expected the path of a file, got a {kind}.")
     return os.fsencode(Path(path).name or Path(path)).decode("utf-8", "replace")
 
 
@@ -58,7 +59,7 @@ def name_list(names: Any, parameter: str) -> list[str]:
 
 def _content(path: Path, file: str) -> bytes:
     try:
-        with path.expanduser().open("rb") as stream:
+        with open(os.path.expanduser(path), "rb") as stream:
             size = os.fstat(stream.fileno()).st_size
             check_limit(file, "bytes", size)
             # A pipe has no size.
@@ -224,5 +225,6 @@ def read_table(
         if cells.name or not missing_rows(cells).all()
     }
     frame = pd.DataFrame(data, index=pd.Index(table.rows, name="row"))
-    frame.attrs["notes"] = list(notes.notes)
+    frame.attrs["notes"] = [*notes.warnings, *notes.notes]
+    notes.emit()
     return frame

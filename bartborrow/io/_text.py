@@ -10,6 +10,7 @@ from contextlib import suppress
 from bartborrow.io._grid import Record, find_header, read_grid, take_sample, without_blanks
 from bartborrow.io._limits import check_limit, check_shape
 from bartborrow.io._raw import RawTable, Request, column_names
+from bartborrow.io._spelling import is_number
 
 # UTF-32's little-endian mark starts with UTF-16's.
 _BYTE_ORDER_MARKS = {
@@ -92,11 +93,14 @@ def _records(content: bytes, separator: str, file: str) -> Iterator[Record]:
 
 
 def _holds_row(cell: str, separator: str, width: int) -> bool:
-    return ("\n" in cell or "\r" in cell) and cell.count(separator) >= width - 1 > 0
+    if len(cell.splitlines()) < 2 and not cell.endswith(("\r", "\n")):
+        return False
+    parts = [part.strip() for line in cell.splitlines() for part in line.split(separator)]
+    return cell.count(separator) >= width - 1 > 0 and any(map(is_number, parts))
 
 
-def _fit(content: bytes, separator: str, request: Request) -> tuple[int, float] | None:
-    """How many of the wanted names a separator finds, and how many rows it makes as wide."""
+def _fit(content: bytes, separator: str, request: Request) -> tuple[int, int, int] | None:
+    """How many of the wanted names a separator finds, and how many rows fit them and do not."""
     sample = []
     # An error that the right separator also meets is raised when the file is read.
     with suppress(ValueError):
@@ -111,7 +115,8 @@ def _fit(content: bytes, separator: str, request: Request) -> tuple[int, float] 
     if len(names) < 2:
         return None
     widths = [len(record.cells) for record in sample[top or 0 :]]
-    return request.count_found(names), (widths.count(len(names)) - (top is None)) / len(widths)
+    n_fitting = widths.count(len(names))
+    return request.count_found(names), n_fitting - (top is None), n_fitting - len(widths)
 
 
 def _find_separator(content: bytes, request: Request) -> str:
@@ -124,7 +129,7 @@ def _find_separator(content: bytes, request: Request) -> str:
     fits = {s: fit for s in present if (fit := _fit(start, s, request))}
     if not fits:
         spaces = _fit(start, " ", request)
-        if spaces and spaces[1] == 1:
+        if spaces and spaces[2] == 0:
             return " "
         # With one column, a comma can only be part of a number.
         return ";" if b"," in start and b"," not in start.partition(b"\n")[0] else ","

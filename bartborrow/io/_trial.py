@@ -178,7 +178,7 @@ def read_trial(
     ----------
     trial : path or DataFrame
         The trial, or with `source` all the sources stacked. A file has any format that
-        :func:`read_table` reads.
+        :func:`read_table` reads. Messages name the rows of a pandas DataFrame by their index.
     external : path, DataFrame, or a list or dict of them, default=()
         The external sources, each labelled by its file's name or its key in the dict. In one
         that lacks the treatment column, every row is a control.
@@ -304,6 +304,8 @@ def read_trial(
     check_copies(stack, ids, [as_floats(column) for column in (*columns.values(), *parts)])
 
     treatment = tables[0].column(treatment).name
+    if source is not None:
+        source = tables[stack.having(source)[0]].column(source).name
     source = unique_label(source or "source", [*columns, treatment])
     X = pd.DataFrame(columns, index=pd.RangeIndex(len(stack)))
     X[treatment] = pd.Index(stack.arms)[stack.arm]

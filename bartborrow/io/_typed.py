@@ -41,12 +41,12 @@ def read_parquet(content: bytes, request: Request) -> RawTable:
         groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
     check_shape(file, sum(group.num_rows for group in groups), len(names), len(wanted))
     with library_errors(file, kind):
-        read = set(wanted)
+        first = {name: k for k, name in reversed(list(enumerate(wanted)))}
         leaves = [metadata.schema.column(j).path for j in range(metadata.num_columns)]
         chunks = [
             group.column(j)
             for j, path in enumerate(leaves)
-            if path in read or path.partition(".")[0] in read
+            if path in first or path.partition(".")[0] in first
             for group in groups
         ]
     check_limit(file, "bytes when unpacked", sum(c.total_uncompressed_size for c in chunks))
@@ -55,21 +55,24 @@ def read_parquet(content: bytes, request: Request) -> RawTable:
         # As a dictionary, a long text that every row repeats is held once.
         packed = parquet.ParquetFile(io.BytesIO(content), read_dictionary=leaves)
         table = packed.read(list(dict.fromkeys(wanted)), use_threads=False)
-        order = sorted(range(len(wanted)), key=lambda k: stored.index(table.column_names[k]))
-        frame = pd.DataFrame({k: table.column(k).to_pandas() for k in order})
-    raw = from_frame(frame.reindex(range(table.num_rows)), request, names)
-    raw.categorical.clear()
-    return raw
+        columns = [column.to_pandas(integer_object_nulls=True) for column in table.columns]
+        # Columns that share a name come back side by side.
+        order = sorted(range(len(wanted)), key=lambda k: first[wanted[k]])
+        frame = pd.DataFrame(dict(zip(order, columns, strict=True)), range(table.num_rows))
+    return from_frame(frame.sort_index(axis=1), request, names)
 
 
-def _check_transport(content: bytes, row_bytes: int, file: str) -> None:
-    """The format stores no count of rows, so only its padding shows that it is whole."""
+def _transport_rows(content: bytes, row_bytes: int, file: str) -> int:
+    """The fewest rows that there are. The format stores no count, only padding at the end."""
     start = content.find(b"HEADER RECORD*******OBS") + _CARD
+    if start < _CARD or len(content) % _CARD or not row_bytes:
+        raise damaged(file, _KINDS["xport"])
     if content.find(b"HEADER RECORD*******MEMB", start) >= 0:
         raise ValueError(f"{file} holds several data sets. Export the one to analyse by itself.")
-    n_left = (len(content) - start) % max(row_bytes, 1)
-    if len(content) % _CARD or content[len(content) - n_left :].strip(b" \0"):
+    n_left = (len(content) - start) % row_bytes
+    if content[len(content) - n_left :].strip(b" \0"):
         raise damaged(file, _KINDS["xport"])
+    return (len(content) - start - _CARD) // row_bytes
 
 
 def _read_statistical(
@@ -89,9 +92,7 @@ def _read_statistical(
     row_bytes = sum(about.variable_storage_width.values())
     n_rows = max(about.number_rows or 0, 0)
     if form == "xport":
-        _check_transport(content, row_bytes, file)
-        n_rows = (len(content) - content.find(b"HEADER RECORD*******OBS")) // max(row_bytes, 1)
-        n_rows -= 2 * _CARD // max(row_bytes, 1)
+        n_rows = _transport_rows(content, row_bytes, file)
     check_shape(file, n_rows, len(names), len(positions))
     check_limit(file, "bytes when unpacked", n_rows * row_bytes)
     # An SPSS file need not say how many rows it has: read one more than any limit allows.

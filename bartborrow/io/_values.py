@@ -126,7 +126,12 @@ def _decimal_mark(cells: Cells, texts: dict[int, str]) -> str:
     if evidence or doubtful is None:
         return next(iter(evidence), ".")
     if len(table.marks) == 1:
-        return next(iter(table.marks))
+        (mark,) = table.marks
+        if table.separator != "," or mark == ",":
+            cells.notes.note(
+                f"{cells.title} is read with a decimal {_MARK_NAMES[mark]}, as other columns show."
+            )
+        return mark
     text = texts[doubtful]
     if table.separator == "," and "," not in table.marks and "." in text:
         return "."
