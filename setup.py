@@ -15,6 +15,7 @@ KERNELS = "bartborrow/bart/_kernels"
 
 # Each Cython module, and the C files that are compiled into it.
 EXTENSIONS: dict[str, list[str]] = {
+    "bartborrow.bart._kernels.binning": [],
     "bartborrow.bart._kernels.rng": [],
     "bartborrow.bart._kernels.rows": sorted(glob(f"{KERNELS}/simd/*.c")),
     "bartborrow.bart._kernels.sampler": [],

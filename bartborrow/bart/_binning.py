@@ -1,17 +1,18 @@
 """Turns covariates and sources into the byte columns that the trees split on."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bartborrow._core.columns import ColumnEncoder, Encoded
 from bartborrow._core.stored import record
+from bartborrow.bart._kernels.binning import find_bins
 
 MISSING = 255
 MOST_CUTS = 254
 MOST_LEVELS = 255
+_CODES = np.arange(float(MOST_LEVELS))
 
 
 @record
@@ -46,8 +47,9 @@ class Binner:
         usable, all_cuts, columns = [], [], []
         for j in np.flatnonzero(allowed[:-1]):
             values = encoded.covariates[:, j]
-            present = values[~np.isnan(values)]
-            has_missing = len(present) < len(values)
+            missing = np.isnan(values)
+            has_missing = bool(missing.any())
+            present = values[~missing] if has_missing else values
             levels = encoder.categories[j]
             if levels is None:
                 cuts = _find_cuts(present, n_cuts)
@@ -76,9 +78,8 @@ class Binner:
         """The bins, shape (n_columns, n_slots), with the rows at `slots` and zeros elsewhere."""
         bins = np.zeros((len(self.columns), n_slots), dtype=np.uint8)
         for line, j, cuts in zip(bins, self.covariates, self.cuts, strict=False):
-            values: NDArray[Any] = encoded.covariates[:, j]
-            found = values if cuts is None else cuts.searchsorted(values)
-            line[slots] = np.where(np.isnan(values), MISSING, found)
+            # A category's code is the number of codes below it.
+            line[slots] = find_bins(encoded.covariates[:, j], _CODES if cuts is None else cuts)
         for source, line in enumerate(bins[len(self.covariates) :]):
             line[slots] = encoded.source == source
         return bins

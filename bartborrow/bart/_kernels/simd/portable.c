@@ -12,9 +12,9 @@ static const uint16_t SHORT_BIT[16] = {FOUR_BITS(0), FOUR_BITS(4), FOUR_BITS(8),
 
 /* GCC would unroll a loop this short before it tried to vectorise it. */
 #if defined(__GNUC__) && !defined(__clang__)
-#define ROLLED _Pragma("GCC unroll 8") for
+#define EIGHT_AT_A_TIME _Pragma("GCC unroll 8") for
 #else
-#define ROLLED for
+#define EIGHT_AT_A_TIME for
 #endif
 
 enum { TILE_WORDS = 32, MOST_SHORT_WORDS = 128 };
@@ -43,7 +43,7 @@ static void update_shorts(int16_t *values, const uint32_t *rows, uint16_t delta,
     for (ptrdiff_t w = 0; w < n_words; w++)
         for (int half = 0; half < 2; half++, values += 16) {
             uint16_t bits = (uint16_t)(rows[w] >> 16 * half);
-            ROLLED (int i = 0; i < 16; i++)
+            EIGHT_AT_A_TIME (int i = 0; i < 16; i++)
                 values[i] = (int16_t)(values[i] + (delta & -!!(bits & SHORT_BIT[i])));
         }
 }
@@ -53,7 +53,7 @@ static int64_t sum_shorts(const int16_t *values, const uint32_t *rows, ptrdiff_t
     for (ptrdiff_t w = 0; w < n_words; w++, values += 32) {
         uint32_t word = rows ? rows[w] : ~0u;
         uint16_t low = (uint16_t)word, high = (uint16_t)(word >> 16);
-        ROLLED (int i = 0; i < 16; i++)
+        EIGHT_AT_A_TIME (int i = 0; i < 16; i++)
             lanes[i] += (int16_t)(values[i] & -!!(low & SHORT_BIT[i])) +
                         (int16_t)(values[i + 16] & -!!(high & SHORT_BIT[i]));
     }
