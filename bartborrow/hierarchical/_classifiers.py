@@ -160,7 +160,7 @@ class HLMClassifier(_HierarchicalClassifier):
     Examples
     --------
     >>> import numpy as np
-    >>> from bartborrow.hierarchical import HLMClassifier
+    >>> from bartborrow import HLMClassifier
     >>> dose = np.linspace(0, 10, 100)[:, None]
     >>> response = np.random.default_rng(0).normal(dose[:, 0], 2) > 5
     >>> model = HLMClassifier(random_state=0).fit(dose, response)
@@ -241,7 +241,7 @@ class NNHMClassifier(_HierarchicalClassifier):
     No events in 25 patients still allow a rate of 10%:
 
     >>> import numpy as np
-    >>> from bartborrow.hierarchical import NNHMClassifier
+    >>> from bartborrow import NNHMClassifier
     >>> X, y = np.zeros((25, 1)), np.zeros(25)
     >>> model = NNHMClassifier(classes=[0, 1], random_state=0).fit(X, y)
     >>> model.predict_interval(X[:1]).round(1)
