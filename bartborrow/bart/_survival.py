@@ -1,8 +1,10 @@
-"""BART for right-censored times. Pickles name this module: the class must stay here."""
+"""BART for right-censored times. Pickles name this module: the classes must stay here."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -11,12 +13,43 @@ from bartborrow._core.hazard import HazardModel
 from bartborrow._core.outcome import Floats
 from bartborrow._core.survival import with_survival_docs
 from bartborrow._core.tables import Table
+from bartborrow.bart._base import Training
 from bartborrow.bart._classifier import BARTClassifier
 from bartborrow.bart._docs import with_shared_docs
+from bartborrow.bart._priors import NoisePrior, Prior
 from bartborrow.bart._weights import check_split_weights
 
 # The interval has at least this share of the splits that are not on the source.
-_INTERVAL_SHARE = 1 / 3
+_INTERVAL_SHARE = 0.5
+# The prior is centred on the observed hazard with this many events added, and as many survivors.
+# Around a hazard of nearly zero it would rule out the three in n that no events still allow.
+_ADDED_EVENTS = 3
+# The link is tabulated from -8.5 to 8.5, so finely that a probit is rounded by about 0.0001.
+_LINK_REACH, _LINK_STEPS = 8.5, 4096
+
+
+@cache
+def _link_table() -> Floats:
+    return ndtr(np.arange(2 * _LINK_REACH * _LINK_STEPS + 1) / _LINK_STEPS - _LINK_REACH)
+
+
+class BARTHazard(BARTClassifier):
+    """The classifier of patient-intervals."""
+
+    def _link(self, sums: list[Floats]) -> Floats:
+        # Computing it for every draw, patient and interval would take most of a prediction's time.
+        (latent,) = sums
+        latent *= _LINK_STEPS
+        latent += _LINK_REACH * _LINK_STEPS + 0.5
+        return _link_table().take(latent.astype(np.intp), mode="clip", out=latent)
+
+    def _prior(
+        self, training: Training, intercept: float, span: float, noise: NoisePrior | None = None
+    ) -> Prior:
+        n_rows = len(training.encoded)
+        n_events = round(ndtr(intercept) * (n_rows + 1) - 0.5)
+        centre = ndtri((n_events + _ADDED_EVENTS) / (n_rows + 2 * _ADDED_EVENTS))
+        return super()._prior(training, float(centre), span, noise)
 
 
 @with_shared_docs
@@ -33,8 +66,9 @@ class BARTSurvival(HazardModel):
     n_trees : int, default=50
         The number of trees in the sum.
     {grid}
-    k : float, default=2.0
-        Shrinks the leaves: the sum of trees has a prior SD of 3 / k on the probit scale.
+    k : float, default=3.5
+        Shrinks the leaves: the sum of trees has a prior SD of 3 / k on the probit scale. A lower
+        value allows larger effects, but fits noise in a small arm and narrows its intervals.
     split_base, split_power : float, default=0.95 and 2.0
         A node at depth d splits with prior probability ``split_base / (1 + d) ** split_power``.
     {rest}
@@ -47,7 +81,7 @@ class BARTSurvival(HazardModel):
     Notes
     -----
     The training rows that `min_samples_leaf` counts are patient-intervals, so a leaf may hold fewer
-    patients than that. The interval gets at least a third of the prior's splits that are not on the
+    patients than that. The interval gets at least half of the prior's splits that are not on the
     source, however many covariates there are.
 
     Examples
@@ -65,7 +99,7 @@ class BARTSurvival(HazardModel):
     (3, 2, 2)
     """
 
-    _classifier: BARTClassifier
+    _classifier: BARTHazard
 
     def __init__(
         self,
@@ -73,7 +107,7 @@ class BARTSurvival(HazardModel):
         *,
         horizon: float | None = None,
         time_grid: Any = None,
-        k: float = 2.0,
+        k: float = 3.5,
         split_base: float = 0.95,
         split_power: float = 2.0,
         min_samples_leaf: int = 5,
@@ -130,7 +164,7 @@ class BARTSurvival(HazardModel):
 
     def _make_classifier(
         self, table: Table, encoder: ColumnEncoder, settings: dict[str, Any]
-    ) -> BARTClassifier:
+    ) -> BARTHazard:
         given = check_split_weights(self.split_weights, table, encoder)
         covariates, weights = given[:-1], np.full(table.shape[1] + 1, given[-1])
         weights[encoder.covariate_positions] = covariates
@@ -139,7 +173,7 @@ class BARTSurvival(HazardModel):
         settings["split_weights"] = weights
         if self.__sklearn_is_fitted__():
             return self._classifier.set_params(**settings)
-        return BARTClassifier(**settings)
+        return BARTHazard(**settings)
 
     @property
     def feature_importances_(self) -> Floats:
