@@ -114,9 +114,10 @@ def overlap(model: ExternalControlEffect, X: Any, y: Any = None) -> OverlapResul
     A trial patient is unmatched in either of two cases.
 
     - No external patient is among their k nearest. Distance is Euclidean over the standardised
-      numbers, and a different category or missingness adds 2 to its square. k is the least number
-      at which this befalls at most 1% of patients if the trial and the source are one population;
-      ``chance`` is the exact share, which ties only lower. So a small source is searched widely.
+      numbers, and a different category or missingness adds 2 to its square. k is 5, or as many more
+      as it takes for this to befall at most 1% of patients if the trial and the source are one
+      population, so a small source is searched widely. ``chance`` is that share: with n and m
+      patients it is C(n - 1, k) / C(n + m - 1, k), which ties only lower.
     - On one covariate they are beyond the source's range, or in a level that it lacks, along with
       so many others that one population would show any such group at most 1% of the time. This
       finds what many other covariates would hide from the distance.

@@ -17,6 +17,9 @@ Floats = NDArray[np.float64]
 #: The most that each of the two rules flags, on average, in one population.
 CHANCE = 0.01
 
+# With fewer, many would be flagged where external patients are as common as the trial's own.
+_FEWEST_NEIGHBOURS = 5
+
 _BLOCK_VALUES = 2**21
 
 
@@ -42,7 +45,7 @@ def find_unmatched(values: Floats, is_category: NDArray[np.bool_], n_trial: int)
     """Compare the first `n_trial` rows with the rest. Categories are codes; missing is NaN."""
     n_external = len(values) - n_trial
     chances = _all_from_trial(n_trial - 1, n_external)
-    k = min(int(np.count_nonzero(chances > CHANCE)), n_trial - 1)
+    k = min(max(int(np.count_nonzero(chances > CHANCE)), _FEWEST_NEIGHBOURS), n_trial - 1)
     flags = np.zeros(n_trial, dtype=np.bool_)
     if k and values.shape[1]:
         flags = _far_from_external(values, is_category, n_trial, k)

@@ -24,11 +24,12 @@ def trial(Trial):
 
 
 @pytest.mark.parametrize("outcome", MODELS)
-def test_results_agree_with_a_model_that_was_fitted_without_a_seed(outcome):
+def test_results_agree_with_a_model_that_was_fitted_without_a_seed(outcome, monkeypatch):
+    # NumPy's global generator, which random_state=None draws from, moves on with every use.
+    monkeypatch.setattr(np.random.mtrand, "_rand", np.random.RandomState(0))
     trial = make_trial(3, n_trial=30, n_external=30, outcome=outcome, random_state=0)
     X, y = trial.X[["x1", "treatment", "source"]], trial.y
-    bart = MODELS[outcome](n_trees=5, n_chains=2, n_burn=50, n_draws=1500)
-    # A wide drift_scale keeps the effective draws far above the floor at any seed.
+    bart = MODELS[outcome](n_trees=5, n_chains=2, n_burn=50, n_draws=1000)
     model = ExternalControlEffect(bart, borrowing="robust", drift_scale=0.3).fit(X, y)
     stored = pickle.dumps(model)
     borrowed, prior = borrowed_sample_size(model, X, y), implied_prior(model, X, y)

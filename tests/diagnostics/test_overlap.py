@@ -54,16 +54,16 @@ def test_without_covariates_everyone_is_alike():
 def test_the_search_matches_a_plain_one_in_any_units(monkeypatch):
     monkeypatch.setattr(_unmatched, "_BLOCK_VALUES", 1000)
     rng = np.random.default_rng(0)
-    x, level = rng.normal(size=(140, 2)), rng.integers(3, size=140)
+    x, level = rng.normal(size=(100, 2)), rng.integers(3, size=100)
     x[40:, 1] = x[40:, 0] + 0.4 * x[40:, 1]  # the ranges agree, but the corners are empty
     x[40:42], x[5, 0] = [[-4, -4], [4, 4]], np.nan
-    X = frame(40, 100, a=x[:, 0] * 1e200, b=x[:, 1] + 2000, c=pd.Categorical(level))
+    X = frame(40, 60, a=x[:, 0] * 1e200, b=x[:, 1] + 2000, c=pd.Categorical(level))
     result = overlap(MODEL, X)
 
     scores = np.nan_to_num((x - np.nanmean(x, axis=0)) / np.nanstd(x, axis=0))
     features = np.column_stack([scores, np.sqrt(2) * np.isnan(x), np.eye(3)[level]])
     k = result.unmatched["neighbours"][1]
-    assert hypergeom.pmf(k, 139, 39, k) <= 0.01 < hypergeom.pmf(k - 1, 139, 39, k - 1)
+    assert hypergeom.pmf(k, 99, 39, k) <= 0.01 < hypergeom.pmf(k - 1, 99, 39, k - 1)
     nearest = cdist(features[:40], features).argsort(axis=1)[:, : k + 1]
     expected = (nearest < 40).all(axis=1)
     assert expected.any()
@@ -72,6 +72,7 @@ def test_the_search_matches_a_plain_one_in_any_units(monkeypatch):
 
 def test_over_all_ways_to_deal_one_population_the_share_is_the_stated_chance(monkeypatch):
     monkeypatch.setattr(_unmatched, "CHANCE", 0.2)
+    monkeypatch.setattr(_unmatched, "_FEWEST_NEIGHBOURS", 1)
     values, kinds = np.random.default_rng(0).normal(size=(10, 2)), np.zeros(2, dtype=bool)
     far, flagged, by_range = [], [], []
     for trial in combinations(range(10), 5):
@@ -94,6 +95,7 @@ def test_one_covariate_is_not_hidden_by_many_others():
     assert result.is_unmatched[1][:15].all()
     assert result.outside.loc["age"].tolist() == [0.3, 0, 0]
     assert result.unmatched["patients"].tolist() == [200, 100, 300]
+    assert result.unmatched["neighbours"].tolist() == [5, 5, 5]
     assert "the largest 12 of 41" in repr(result)
 
 
