@@ -2,7 +2,7 @@
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from pickle import UnpicklingError
 from typing import Any, NamedTuple
 
@@ -17,7 +17,6 @@ from bartborrow._core.chains import run_chains
 from bartborrow._core.columns import ColumnEncoder, Encoded, brief_list
 from bartborrow._core.memory import require_memory
 from bartborrow._core.outcome import OutcomeModel
-from bartborrow._core.stored import record
 from bartborrow._core.tables import Table, validate_table
 from bartborrow._core.validation import (
     chain_seeds,
@@ -31,7 +30,6 @@ from bartborrow._core.validation import (
 )
 from bartborrow.bart._binning import MOST_CUTS, Binner
 from bartborrow.bart._chain import (
-    Chain,
     Rows,
     Schedule,
     bytes_needed,
@@ -39,8 +37,9 @@ from bartborrow.bart._chain import (
     run_chain,
 )
 from bartborrow.bart._digests import checksum, fingerprint
-from bartborrow.bart._forest import MOST_COLUMNS, Forest, prior_forests
+from bartborrow.bart._forest import MOST_COLUMNS
 from bartborrow.bart._frame import trees_to_frame
+from bartborrow.bart._function import SumOfTrees
 from bartborrow.bart._priors import (
     NoisePrior,
     Prior,
@@ -48,13 +47,11 @@ from bartborrow.bart._priors import (
     sparse_prior,
     split_probability,
 )
-from bartborrow.bart._terms import TermDesign, TermsPrior
+from bartborrow.bart._terms import TermDesign
 from bartborrow.bart._weights import WEIGHT_LIMIT, check_split_weights, check_weight_scale
 
 Floats = NDArray[np.float64]
 
-# Rows go to the kernel in blocks whose sums stay in the first-level cache.
-_BLOCK_ROWS = 4096
 # What predictions depend on.
 _FITTED = (
     "_functions",
@@ -81,18 +78,6 @@ class Training(NamedTuple):
     binner: Binner
     split_probability: Floats
     design: TermDesign | None
-
-
-@record
-class SumOfTrees(NamedTuple):
-    """One fitted function, ``intercept + step * (sum of trees + any source's terms)``."""
-
-    intercept: float
-    step: float
-    leaf_sd: float
-    chains: list[Chain]
-    prior_shapes: Forest
-    terms: TermsPrior | None
 
 
 class BaseBART(OutcomeModel):
@@ -282,66 +267,19 @@ class BaseBART(OutcomeModel):
         return schedule.n_burn + n_draws * schedule.thin
 
     def _n_draws_total(self) -> int:
-        return sum(len(chain.variances) for chain in self._functions[0].chains)
+        return self._functions[0].n_draws
 
     def _encode(self, X: Any) -> Encoded:
         return self._encoder.transform(validate_table(self, X, reset=False))
 
-    def _binned_blocks(self, encoded: Encoded) -> Iterator[tuple[slice, NDArray[np.uint8]]]:
-        for start in range(0, len(encoded), _BLOCK_ROWS):
-            rows = slice(start, min(start + _BLOCK_ROWS, len(encoded)))
-            n_rows = rows.stop - start
-            yield rows, self._binner.transform(encoded[rows], slice(n_rows), n_rows + -n_rows % 32)
-
-    def _sum_draws(
-        self, function: SumOfTrees, forests: Iterable[Forest], encoded: Encoded
-    ) -> Floats:
-        blocks = list(self._binned_blocks(encoded))
-        sums, first = np.empty((self._n_draws_total(), len(encoded))), 0
-        for forest in forests:
-            for rows, bins in blocks:
-                forest.write_sums(bins, sums[first : first + len(forest.sizes), rows])
-            first += len(forest.sizes)
-        if first != len(sums):
-            raise ValueError("The stored trees are damaged. Fit the model again.")
-        sums *= function.step
-        sums += function.intercept
-        return sums
-
-    def _add_terms(
-        self, sums: Floats, function: SumOfTrees, encoded: Encoded, mean: bool = False
-    ) -> None:
-        """Add the draws of the sources' terms, if there are any, or to one line their mean."""
-        if self._design is None or function.terms is None:
-            return
-        beta = np.concatenate([chain.terms for chain in function.chains])
-        beta = beta.reshape(self._n_draws_total(), -1, self._design.width)
-        if mean:
-            beta = beta.mean(axis=0, keepdims=True)
-        self._design.add_terms(sums, function.step * function.terms.scale * beta, encoded)
-
     def _expected_draws(self, encoded: Encoded) -> Floats:
-        sums = []
-        for function in self._functions:
-            forests = (chain.forest for chain in function.chains)
-            sums.append(self._sum_draws(function, forests, encoded))
-            self._add_terms(sums[-1], function, encoded)
-        return self._link(sums)
+        return self._link([f.draws(encoded, self._binner, self._design) for f in self._functions])
 
     def _prior_expected_draws(self, encoded: Encoded) -> Floats:
-        rng, sums = np.random.default_rng(self._entropy), []
-        for function in self._functions:
-            n_trees = function.chains[0].forest.sizes.shape[1]
-            forests = prior_forests(
-                function.prior_shapes, self._n_draws_total(), n_trees, function.leaf_sd, rng
-            )
-            sums.append(self._sum_draws(function, forests, encoded))
-            if self._design is not None and function.terms is not None:
-                beta = function.terms.draw(self._n_draws_total(), self._design.width, rng)
-                self._design.add_terms(
-                    sums[-1], function.step * function.terms.scale * beta, encoded
-                )
-        return self._link(sums)
+        rng = np.random.default_rng(self._entropy)
+        return self._link(
+            [f.prior_draws(encoded, self._binner, self._design, rng) for f in self._functions]
+        )
 
     def source_term_draws(self, X: Any) -> Floats:
         """Draw what each row's source adds to the sum of trees.
@@ -360,7 +298,7 @@ class BaseBART(OutcomeModel):
         encoded = self._encode_for_draws(X)
         sums = np.zeros((self._n_draws_total(), len(encoded), len(self._functions)))
         for stage, function in enumerate(self._functions):
-            self._add_terms(sums[..., stage], function, encoded)
+            function.add_terms(sums[..., stage], encoded, self._design)
         return sums[..., 0] if len(self._functions) == 1 else sums
 
     @property

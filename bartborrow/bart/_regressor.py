@@ -173,11 +173,4 @@ class BARTRegressor(BaseBART, OutcomeRegressor):
         return sums[0]
 
     def _expected_mean(self, encoded: Encoded) -> NDArray[np.float64]:
-        (function,) = self._functions
-        totals = np.zeros(len(encoded), dtype=np.int64)
-        for rows, bins in self._binned_blocks(encoded):
-            for chain in function.chains:
-                chain.forest.add_sums(bins, totals[rows])
-        mean = function.intercept + function.step * (totals / self._n_draws_total())
-        self._add_terms(mean[None], function, encoded, mean=True)
-        return mean
+        return self._functions[0].mean(encoded, self._binner, self._design)

@@ -1,0 +1,101 @@
+"""One fitted function: its chains, and its draws at new rows."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bartborrow._core.columns import Encoded
+from bartborrow._core.stored import record
+from bartborrow.bart._binning import Binner
+from bartborrow.bart._chain import Chain
+from bartborrow.bart._forest import Forest, prior_forests
+from bartborrow.bart._terms import TermDesign, TermsPrior
+
+Floats = NDArray[np.float64]
+
+# Rows go to the kernel in blocks whose sums stay in the first-level cache.
+_BLOCK_ROWS = 4096
+
+
+@record
+class SumOfTrees(NamedTuple):
+    """``intercept + step * (sum of trees + any source's terms)``.
+
+    Its methods take the fit's binner, and its design, which is None if there are no terms.
+    """
+
+    intercept: float
+    step: float
+    leaf_sd: float
+    chains: list[Chain]
+    prior_shapes: Forest
+    terms: TermsPrior | None
+
+    @property
+    def n_draws(self) -> int:
+        """In all the chains together."""
+        return sum(len(chain.variances) for chain in self.chains)
+
+    def draws(self, encoded: Encoded, binner: Binner, design: TermDesign | None) -> Floats:
+        """Posterior draws, shape (n_draws, n_rows)."""
+        sums = self._sum_trees((chain.forest for chain in self.chains), encoded, binner)
+        self.add_terms(sums, encoded, design)
+        return sums
+
+    def mean(self, encoded: Encoded, binner: Binner, design: TermDesign | None) -> Floats:
+        """The mean of `draws`, without holding them."""
+        totals = np.zeros(len(encoded), dtype=np.int64)
+        for rows, bins in _binned_blocks(encoded, binner):
+            for chain in self.chains:
+                chain.forest.add_sums(bins, totals[rows])
+        mean = self.intercept + self.step * (totals / self.n_draws)
+        if design is not None:
+            design.add_terms(mean[None], self._coefficients(design).mean(axis=0)[None], encoded)
+        return mean
+
+    def prior_draws(
+        self, encoded: Encoded, binner: Binner, design: TermDesign | None, rng: np.random.Generator
+    ) -> Floats:
+        """Prior draws, shape (n_draws, n_rows)."""
+        n_trees = self.chains[0].forest.sizes.shape[1]
+        forests = prior_forests(self.prior_shapes, self.n_draws, n_trees, self.leaf_sd, rng)
+        sums = self._sum_trees(forests, encoded, binner)
+        if design is not None:
+            design.add_terms(sums, self._coefficients(design, rng), encoded)
+        return sums
+
+    def add_terms(self, sums: Floats, encoded: Encoded, design: TermDesign | None) -> None:
+        """Add the posterior draws of the sources' terms to `sums`."""
+        if design is not None:
+            design.add_terms(sums, self._coefficients(design), encoded)
+
+    def _coefficients(self, design: TermDesign, rng: np.random.Generator | None = None) -> Floats:
+        """Their posterior draws, or with `rng` their prior ones: (n_draws, n_sources, width)."""
+        assert self.terms is not None
+        if rng is None:
+            beta = np.concatenate([chain.terms for chain in self.chains])
+        else:
+            beta = self.terms.draw(self.n_draws, design.width, rng)
+        return self.step * self.terms.scale * beta.reshape(self.n_draws, -1, design.width)
+
+    def _sum_trees(self, forests: Iterable[Forest], encoded: Encoded, binner: Binner) -> Floats:
+        blocks = list(_binned_blocks(encoded, binner))
+        sums, first = np.empty((self.n_draws, len(encoded))), 0
+        for forest in forests:
+            for rows, bins in blocks:
+                forest.write_sums(bins, sums[first : first + len(forest.sizes), rows])
+            first += len(forest.sizes)
+        if first != len(sums):
+            raise ValueError("The stored trees are damaged. Fit the model again.")
+        sums *= self.step
+        sums += self.intercept
+        return sums
+
+
+def _binned_blocks(encoded: Encoded, binner: Binner) -> Iterator[tuple[slice, NDArray[np.uint8]]]:
+    for start in range(0, len(encoded), _BLOCK_ROWS):
+        rows = slice(start, min(start + _BLOCK_ROWS, len(encoded)))
+        n_rows = rows.stop - start
+        yield rows, binner.transform(encoded[rows], slice(n_rows), n_rows + -n_rows % 32)
