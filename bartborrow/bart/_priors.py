@@ -140,7 +140,7 @@ def least_squares_sd(
     values, vectors = np.linalg.eigh(gram[:-1, :-1] / np.outer(spread, spread))
     kept = values > 1e-10
     explained = np.sum((gram[-1, :-1] / spread @ vectors[:, kept]) ** 2 / values[kept]) * df
-    df -= np.count_nonzero(kept)
+    df -= int(np.count_nonzero(kept))
     return _rounded(np.sqrt(max(total - explained, 0) / df)), df
 
 
