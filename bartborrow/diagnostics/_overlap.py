@@ -153,7 +153,7 @@ def overlap(model: ExternalControlEffect, X: Any, y: Any = None) -> OverlapResul
     values, levels = _encode(inputs, layout, model._outcome_models()[1])
     names = [f"x{j}" if layout.names is None else layout.names[j] for j in layout.covariates]
     is_category = np.array([level is not None for level in levels], dtype=np.bool_)
-    has_missing = np.isnan(values).any(axis=0)
+    has_missing = np.asarray(np.isnan(values).any(axis=0))
 
     found = np.unique(codes[n:])
     groups = [values[np.append(np.arange(n), np.flatnonzero(codes == code))] for code in found]

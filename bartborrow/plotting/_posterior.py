@@ -193,7 +193,7 @@ class PosteriorDisplay:
         pad = 2 * kde.factor * draws.std()
         ends = np.clip([draws.min() - pad, draws.max() + pad], *(bounds or (-np.inf, np.inf)))
         curves = []
-        for x in (np.linspace(*ends, 300), np.linspace(lower, upper, 200)):
+        for x in (np.linspace(ends[0], ends[1], 300), np.linspace(lower, upper, 200)):
             # What the kernel spills over a bound is folded back.
             y = kde(x) + sum(kde(2 * bound - x) for bound in bounds or () if bound in ends)
             curves.append((np.exp(x) if self.log_scale else x, y))
