@@ -32,8 +32,8 @@ def test_the_value_matches_the_normal_model(Trial, external_mean):
 
 
 def test_the_monte_carlo_error_is_the_spread_over_seeds(Trial):
-    trial, n = Trial((4, 1), (6, 0), (100, 0)), 50
-    model = trial.model(estimator__rho=0.96, estimator__n_draws=3000, prior_weight=0.7)
+    trial, n = Trial((4, 1), (6, 0), (100, 0)), 40
+    model = trial.model(estimator__rho=0.95, estimator__n_draws=4000, prior_weight=0.7)
     results = [
         borrowed_sample_size(model.set_params(random_state=seed), *trial.data) for seed in range(n)
     ]
