@@ -109,7 +109,8 @@ def borrowed_sample_size(
     -----
     It measures precision, not accuracy: pooling a biased source gives a large value. The Monte
     Carlo error allows for autocorrelation and for the weights of robust borrowing. It says how
-    far another seed would move the value, not how far another trial would.
+    far another seed would move the value, not how far another trial would. It errs on the high
+    side if the two fits, which share a seed, keep in step, as NNHM's do.
 
     Examples
     --------

@@ -29,7 +29,8 @@ class NormalMeans(BaseEstimator):
     def fit(self, X, y):
         self.sources_, codes = np.unique(X[self.source], return_inverse=True)
         variances = 1 / (np.bincount(codes) + self.prior_sd**-2)
-        rng = np.random.default_rng(self.random_state)
+        # Fits to different rows get unrelated draws from one seed, as BART's chains soon do.
+        rng = np.random.default_rng([self.random_state, len(y)])
         z = rng.standard_normal((2, self.n_chains * self.n_draws, len(variances)))
         z[0, 1:] *= np.sqrt(1 - self.rho**2)
         noise = lfilter([1], [1, -self.rho], z[0], axis=0)
