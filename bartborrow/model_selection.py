@@ -271,7 +271,7 @@ def compare(
     for column, values in (("log_score", scores), ("log_score_difference", differences)):
         comparison[column] = values.mean(axis=0)
         comparison[f"{column}_se"] = values.std(axis=0, ddof=1) / np.sqrt(len(values))
-    comparison.attrs["level"] = level
+    comparison.attrs.update(level=level, effect_name=data.kind.effect_name())
     return comparison
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -14,21 +13,13 @@ from sklearn.base import clone
 
 from bartborrow._core.convergence import MIN_DRAWS
 from bartborrow.effect import ExternalControlEffect
-from bartborrow.effect._kinds import BINARY, SURVIVAL, Kind
+from bartborrow.effect._outcome_model import smallest_source
 from bartborrow.effect._plan import Plan
 from bartborrow.effect._results import Results
 from bartborrow.effect._robust import ControlDraws, Weighting
 from bartborrow.effect._rows import check_borrowing
 from bartborrow.effect._tasks import check_analysis
 from bartborrow.posterior import Posterior
-
-
-def effect_name(kind: Kind, horizon: float | None = None) -> str:
-    """Say what an effect, or a gap, is a difference in."""
-    if kind is SURVIVAL:
-        limit = "" if horizon is None else f" up to {horizon:.4g}"
-        return f"Difference in restricted mean time{limit}"
-    return "Risk difference" if kind is BINARY else "Difference in mean outcome"
 
 
 class Fits:
@@ -42,11 +33,9 @@ class Fits:
         The data and the arms.
     """
 
-    def __init__(
-        self, analysis: ExternalControlEffect, plan: Plan, known: Any = None, warned: bool = False
-    ) -> None:
+    def __init__(self, analysis: ExternalControlEffect, plan: Plan, warned: bool = False) -> None:
         self.analysis, self.plan = analysis, plan
-        self._known_resampling, self._warned = known, warned
+        self._warned = warned
         self._others: dict[str, Fits] = {}
 
     @classmethod
@@ -58,12 +47,14 @@ class Fits:
         are. A caller that has itself just fitted `model` to X and y saves that with `reuse`.
         """
         check_analysis(model, None, 0)
-        plan, analysis = _plan_like(model, X, y)
+        analysis = clone(model)
+        if hasattr(model, "cate_") and not isinstance(model._root_random_state(), Integral):
+            analysis.set_params(random_state=model._entropy)
+        plan = Plan.of(analysis, X, y)
         if reuse:
             plan = replace(plan, treated=model.treated_estimator_, control=model.control_estimator_)
             plan._fitted.update(("treated", "control"))
-        known = model._resampling if _keeps_seeds_of_fit(model) else None
-        return cls(analysis, plan, known, warned=reuse)
+        return cls(analysis, plan, warned=reuse)
 
     def under(self, borrowing: str) -> Fits:
         """Return the same analysis, with the same seeds, under "none" or "adaptive".
@@ -76,7 +67,7 @@ class Fits:
         if borrowing not in self._others:
             analysis = clone(self.analysis).set_params(borrowing=borrowing)
             groups = data.rows.groups(borrowing)
-            check_borrowing(groups, borrowing, getattr(plan.control, "min_samples_leaf", None))
+            check_borrowing(groups, borrowing, smallest_source(plan.control))
             data.kind.settle(data.y, data.rows, borrowing, (plan.treated, plan.control))
             control = clone(plan.control, safe=False)
             other = replace(
@@ -104,7 +95,7 @@ class Fits:
     @property
     def effect_name(self) -> str:
         """What the effect is a difference in."""
-        return effect_name(self.plan.data.kind, self.plan.shared.get("horizon"))
+        return self.plan.data.kind.effect_name(self.plan.shared.get("horizon"))
 
     @cached_property
     def unweighted(self) -> dict[str, Any]:
@@ -148,49 +139,11 @@ class Fits:
         """Return the positions of the draws that a fit with these weights would report."""
         if weighting.is_uniform:
             return np.arange(len(self.effect))
-        rng: Any = SimpleNamespace(random=lambda: self._resampling_offset)
-        return weighting.resample(self.effect, rng)
-
-    @cached_property
-    def _resampling_offset(self) -> float:
-        """The one random number of systematic resampling, shared so that a curve has no jitter."""
-        n = len(self.effect)
-        if self._known_resampling is not None and len(self._known_resampling[1]) == n:
-            # The fit's seed is gone, but the copies that it made of each draw pin the number down.
-            weights, index = self._known_resampling
-            order = np.argsort(self.effect, kind="stable")
-            excess = np.cumsum(n * weights[order] - np.bincount(index, minlength=n)[order])
-            if np.ptp(excess) < 1:
-                return float(excess.max() + excess.min() + 1) / 2
-        return np.random.default_rng(self.plan.seeds.resampling).random()
+        # Every weighting shares the fit's one random number, so that a curve has no jitter.
+        return weighting.resample(self.effect, np.random.default_rng(self.plan.seeds.resampling))
 
     def reported(self, unweighted: Posterior) -> Posterior:
         """Return one of the `unweighted` posteriors as the analysis reports it."""
         if self.weighting.is_uniform:
             return unweighted
         return unweighted._resampled(self.weighting.weights, self.index(self.weighting))
-
-
-def _keeps_seeds_of_fit(model: ExternalControlEffect) -> bool:
-    """Whether the model is fitted, from seeds that its ``random_state`` would not give again."""
-    return hasattr(model, "cate_") and not isinstance(model._root_random_state(), Integral)
-
-
-def _plan_like(model: ExternalControlEffect, X: Any, y: Any) -> tuple[Plan, ExternalControlEffect]:
-    """Plan a copy of the analysis."""
-    analysis = clone(model)
-    if not _keeps_seeds_of_fit(model):
-        return Plan.of(analysis, X, y), analysis
-    plan = Plan.of(analysis.set_params(random_state=0), X, y)
-    _copy_seeds(model.treated_estimator_, plan.treated)
-    _copy_seeds(model.control_estimator_, plan.control)
-    return plan, analysis
-
-
-def _copy_seeds(fitted: Any, new: Any) -> None:
-    if hasattr(fitted, "random_state") and hasattr(new, "random_state"):
-        new.random_state = fitted.random_state
-    if hasattr(fitted, "get_params") and hasattr(new, "get_params"):
-        old = fitted.get_params()
-        names = [name for name in new.get_params() if name.endswith("__random_state")]
-        new.set_params(**{name: old[name] for name in names if name in old})

@@ -168,8 +168,8 @@ def warn_if_no_gap(gaps: dict[Any, Posterior], control: Posterior, stacklevel: i
         warnings.warn(
             f"The gap of source {brief_list(pooled)} is 0 in every draw: the control model never "
             "used the source, so those controls were pooled and the gap is no evidence of "
-            "agreement. Let the model use it (in BART, a source_split_weight and a split weight "
-            "above 0), or set borrowing='pooled' if pooling is meant.",
+            "agreement. Let the model use it (in BART, a source_split_weight and a split weight, "
+            "or a source_scale, above 0), or set borrowing='pooled' if pooling is meant.",
             UserWarning,
             stacklevel=stacklevel + 1,
         )

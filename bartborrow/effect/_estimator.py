@@ -201,7 +201,7 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
         results = Results.of(plan, self._arms, robust)
         self._arms, self._resampling = results.arms, results.resampling
         self._trial_effects = results.patient_effects
-        vars(self).update(results.attributes)
+        self.__dict__.update(results.attributes)
         results.warn_of_doubts(plan, stacklevel=3)
         return plan
 
@@ -211,9 +211,9 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
             delattr(self, name)
         plan = Plan.of(self, X, y)
         validate_table(self, plan.data.table, reset=True)
-        self._groups, self._arms = plan.groups, plan.arms()
+        self._groups, self._entropy, self._arms = plan.groups, plan.entropy, plan.arms()
         self.treated_estimator_, self.control_estimator_ = plan.treated, plan.control
-        vars(self).update({f"{name}_": value for name, value in plan.shared.items()})
+        self.__dict__.update({f"{name}_": value for name, value in plan.shared.items()})
         return plan
 
     def _kind(self) -> Kind:

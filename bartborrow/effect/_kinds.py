@@ -27,11 +27,16 @@ class Kind(ABC):
 
     name: str
     suffix: str
+    difference: str
     shared: tuple[str, ...] = ()  # the parameters that both arms' models must have alike
 
     def model(self, family: str, **parameters: Any) -> Any:
         """Return our outcome model of one of the `FAMILIES`, with enough draws for an analysis."""
         return getattr(FAMILIES[family], family + self.suffix)(**{"n_draws": 1000, **parameters})
+
+    def effect_name(self, horizon: float | None = None) -> str:
+        """Say what an effect, or a gap, is a difference in."""
+        return self.difference + ("" if horizon is None else f" up to {horizon:.4g}")
 
     def declared(self, models: tuple[Any, Any]) -> dict[str, Any]:
         """Return the shared parameters as either arm's model sets them, or else None."""
@@ -54,6 +59,7 @@ class Kind(ABC):
 
 class Continuous(Kind):
     name, suffix = "continuous", "Regressor"
+    difference = "Difference in mean outcome"
 
     def read(self, y: Any, n_rows: int) -> NDArray[Any]:
         if getattr(getattr(y, "dtype", None), "names", None):
@@ -106,6 +112,7 @@ def _no_spread(arm: str, y: NDArray[np.float64]) -> ValueError:
 
 class Binary(Kind):
     name, suffix = "binary", "Classifier"
+    difference = "Risk difference"
     shared = ("classes",)
 
     def read(self, y: Any, n_rows: int) -> NDArray[Any]:
@@ -132,6 +139,7 @@ class Binary(Kind):
 
 class Survival(Kind):
     name, suffix = "survival", "Survival"
+    difference = "Difference in restricted mean time"
     shared = ("horizon", "time_grid")
 
     def read(self, y: Any, n_rows: int) -> NDArray[Any]:

@@ -83,6 +83,12 @@ def require_member(model: Any, member: str, feature: str) -> None:
         )
 
 
+def smallest_source(model: Any) -> int | None:
+    """Return the fewest rows that a source needs for the model to tell it apart, if any."""
+    has_terms = getattr(model, "source_terms", None) is not None
+    return None if has_terms else getattr(model, "min_samples_leaf", None)
+
+
 def check_verbose(verbose: Any) -> None:
     """Refuse anything but a boolean or a non-negative integer."""
     if not isinstance(verbose, bool | np.bool_):

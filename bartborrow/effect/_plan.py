@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bartborrow._core.validation import draw_entropy
 from bartborrow.effect import _averages, _outcome_model
 from bartborrow.effect._arms import Arms, TrialData
 from bartborrow.effect._robust import ControlDraws, weight_of_each
@@ -43,6 +44,7 @@ class Plan:
     borrowing: str
     groups: list[Group]
     shared: dict[str, Any]
+    entropy: int  # a random_state that gives these seeds again
     seeds: Seeds
     treated: Any
     control: Any
@@ -56,13 +58,14 @@ class Plan:
         data = TrialData.read(X, y, analysis)
         borrowing = "adaptive" if analysis.borrowing == "robust" else analysis.borrowing
         groups = data.rows.groups(borrowing)
-        check_borrowing(groups, borrowing, getattr(models[1], "min_samples_leaf", None))
+        check_borrowing(groups, borrowing, _outcome_model.smallest_source(models[1]))
         shared = data.kind.settle(data.y, data.rows, borrowing, models)
         if analysis.borrowing == "robust":
             weight_of_each(analysis.prior_weight, data.sources(borrowing).tolist()[1:])
         data.rows.warn_left_out(stacklevel=5)
 
-        seeds = Seeds.derive(analysis._root_random_state())
+        entropy = draw_entropy(analysis._root_random_state())
+        seeds = Seeds.derive(entropy)
         settings = {**shared, "source": data.layout.model_source}
         if analysis.n_jobs is not None:
             settings["n_jobs"] = analysis.n_jobs
@@ -70,7 +73,7 @@ class Plan:
             settings["verbose"] = analysis.verbose
         treated = _outcome_model.configured_clone(models[0], seeds.treated, **settings)
         control = _outcome_model.configured_clone(models[1], seeds.control, **settings)
-        return cls(data, borrowing, groups, shared, seeds, treated, control)
+        return cls(data, borrowing, groups, shared, entropy, seeds, treated, control)
 
     @property
     def sources(self) -> NDArray[Any]:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from bartborrow.effect import _averages
 from bartborrow.effect._arms import Arms
 from bartborrow.effect._kinds import BINARY
+from bartborrow.effect._outcome_model import smallest_source
 from bartborrow.effect._plan import Plan
 from bartborrow.effect._robust import ControlDraws
 from bartborrow.effect._rows import small_sources
@@ -79,7 +80,7 @@ class Results(NamedTuple):
         if gaps := self.attributes["gap_"]:
             warn_if_separated(plan.data, stacklevel + 1)
             # Sources too small for a leaf have had a warning of their own.
-            leaf = getattr(plan.control, "min_samples_leaf", None)
+            leaf = smallest_source(plan.control)
             small = [group.source for group in small_sources(plan.groups, leaf)]
             gaps = {source: gap for source, gap in gaps.items() if source not in small}
             _averages.warn_if_no_gap(gaps, self.attributes["control_mean_"], stacklevel + 1)

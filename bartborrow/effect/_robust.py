@@ -100,7 +100,22 @@ class ControlDraws:
         weights /= weights.sum()
         agreement = np.minimum(np.einsum("i,ij->j", weights, np.exp(agrees - factors)), 1.0)
         by_source = dict(zip(self.sources, agreement.tolist(), strict=True))
-        return Weighting(weights, by_source, self.n_chains)
+        share = _expected_share(self.gaps / self.unit, w, t)
+        return Weighting(weights, by_source, self.n_chains, share)
+
+
+def _expected_share(gaps: Floats, w: Floats, t: float) -> float:
+    """The least of the sources' Kish sizes, as a share of the draws, were there many more of them.
+
+    A narrow agreeing term can fall between the draws, and the weights then look even although they
+    miss much of the posterior. Widening it to a fifth of the gap's SD keeps its mass, and lowers
+    its mean square by the same factor as it widens.
+    """
+    width = np.maximum(t, gaps.std(axis=0) / 5)
+    agrees = w / width * np.exp(-0.5 * np.clip(gaps / width, -100, 100) ** 2)
+    mass, square = agrees.mean(axis=0), np.mean(agrees**2, axis=0) * width / t
+    second_moment = square + (1 - w) * (2 * mass + 1 - w)
+    return float(np.min((mass + 1 - w) ** 2 / np.maximum(second_moment, 1e-300), initial=1.0))
 
 
 @dataclass(frozen=True)
@@ -110,6 +125,7 @@ class Weighting:
     weights: Floats
     agreement: dict[Any, float]
     n_chains: int
+    expected_share: float = 1.0  # of the draws that can be effective, whatever these ones show
 
     @property
     def is_uniform(self) -> bool:
@@ -121,17 +137,18 @@ class Weighting:
         if len(draws) < convergence.MIN_DRAWS * self.n_chains:
             return 0.0
         chains, weights = (a.reshape(self.n_chains, -1) for a in (draws, self.weights))
-        return convergence.weighted_bulk_ess(chains, weights)
+        return min(convergence.weighted_bulk_ess(chains, weights), self.expected_share * len(draws))
 
     def supports(self, effect: Floats) -> bool:
         """Whether the weights leave enough of the effect's draws for an answer."""
-        return self.is_uniform or self.effective_draws(effect) >= FEWEST_EFFECTIVE_DRAWS
+        is_unweighted = self.is_uniform and self.expected_share > 0.99
+        return is_unweighted or self.effective_draws(effect) >= FEWEST_EFFECTIVE_DRAWS
 
     def require_support(self, effect: Floats) -> None:
         """Refuse weights that leave too few effective draws."""
         if self.supports(effect):
             return
-        if np.sum(self.weights**2) * len(effect) > 20:
+        if min(self.expected_share, 1 / (len(effect) * np.sum(self.weights**2))) < 0.05:
             advice = (
                 "The weights have collapsed onto a few draws, as they do when the data conflict "
                 "with a prior weight near 1, or with a tiny drift_scale or many sources. Lower "

@@ -12,7 +12,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from bartborrow._core.columns import find_column
 from bartborrow._core.tables import Table
-from bartborrow.diagnostics import _fits
 from bartborrow.effect import ExternalControlEffect
 from bartborrow.effect._kinds import BINARY, CONTINUOUS, SURVIVAL
 from bartborrow.effect._layout import Data, Layout
@@ -116,7 +115,7 @@ def check_fitted_analysis(model: Any) -> None:
 def effect_name(model: ExternalControlEffect) -> str | None:
     """Say what a binary or survival analysis's effect is a difference in; None if continuous."""
     kind = model._kind()
-    return None if kind is CONTINUOUS else _fits.effect_name(kind, getattr(model, "horizon_", None))
+    return None if kind is CONTINUOUS else kind.effect_name(getattr(model, "horizon_", None))
 
 
 def outcome_name(model: ExternalControlEffect) -> str:

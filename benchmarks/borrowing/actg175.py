@@ -23,7 +23,10 @@ N_TREATED, N_CONTROLS, SHIFT = 100, 50, 50.0
 def whole_trial() -> tuple[pd.DataFrame, np.ndarray, Any]:
     """Zidovudine with didanosine against zidovudine, the CD4 count at 20 weeks, and the effect."""
     patients = pd.read_csv(DATA / "actg175.csv").query("arms <= 1")
-    X, y = patients[COVARIATES].assign(treatment=patients["arms"]), patients["cd420"].to_numpy(float)
+    X, y = (
+        patients[COVARIATES].assign(treatment=patients["arms"]),
+        patients["cd420"].to_numpy(float),
+    )
     return X, y, ExternalControlEffect(source=None, random_state=0).fit(X, y).cate_
 
 

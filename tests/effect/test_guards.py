@@ -132,3 +132,18 @@ def test_numbers_as_text_get_a_warning_unless_declared_categories(trial):
     frame = polars.DataFrame(X.to_dict("list")).cast({"dose": polars.Categorical})
     for declared in (frame, X.astype({"dose": "category"})):
         assert fit(declared, y).cate_.mean == expected
+
+
+def test_source_terms_tell_apart_a_trial_too_small_for_a_leaf():
+    X = pd.DataFrame({"treatment": np.repeat([1, 0, 0], [20, 3, 60])})
+    X["source"] = np.repeat([0, 0, 1], [20, 3, 60])
+    y = np.random.default_rng(0).normal(10.0 * X["source"])
+    bart = BARTRegressor(10, source_terms="intercept", n_chains=2)
+    assert ExternalControlEffect(bart, random_state=0).fit(X, y).gap_[1].interval()[1] < -5
+
+
+def test_constant_trial_controls_are_refused_a_variance_of_their_own():
+    X = pd.DataFrame({"treatment": np.repeat([1, 0, 0], 20), "source": np.repeat([0, 0, 1], 20)})
+    y = np.arange(60.0) * np.repeat([1, 0, 1], 20)
+    with pytest.raises(ValueError, match="no spread in the control arm: 20 patients all have 0"):
+        ExternalControlEffect(BARTRegressor(source_variance="separate")).fit(X, y)

@@ -200,6 +200,7 @@ def test_an_arm_fitted_alone_has_the_draws_of_the_whole_fit(Normal, trial):
     [
         (3.0, 2000, {"prior_weight": 1}, r"leaves \d effective draws of 4000.*collapsed"),
         (0.0, 2000, {"prior_weight": 1, "drift_scale": 1e-4}, "collapsed"),
+        (0.0, 2000, {"drift_scale": 1e-9}, "leaves 0 effective draws.*tiny drift_scale"),
         (0.0, 30, {}, "effective draws of 60.*Raise the outcome model's n_draws"),
         (0.0, 2, {}, "leaves 0 effective draws"),
     ],
