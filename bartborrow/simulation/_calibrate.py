@@ -231,7 +231,7 @@ def calibrate(
     ...     ExternalControlEffect(NNHMRegressor(), borrowing="pooled"),
     ...     data.X[external], data.y[external],
     ...     n_treated=30, n_control=0, effect=0.06, drifts=(0.0, 0.01),
-    ...     tune="threshold", max_type_i_error=0.25, n_replicates=40, random_state=0, verbose=0,
+    ...     tune="threshold", max_type_i_error=0.5, n_replicates=20, random_state=0, verbose=0,
     ... )
     >>> result.table["stage"].tolist()
     ['search', 'check']

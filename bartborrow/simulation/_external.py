@@ -69,7 +69,7 @@ class External:
         covariates = take_rows(_columns(table, positions), keep)
         rows = np.flatnonzero(codes == chosen)
         if population is not None:
-            covariates = _append(covariates, as_table(population), table.names is not None)
+            covariates = _append(covariates, as_table(population), table, positions)
             rows = np.arange(len(keep), len(covariates))
         analysis = clone(model).set_params(verbose=0, **_roles(model, table, len(positions)))
         outcome, n_left_out = outcome[keep], len(table) - len(keep)
@@ -197,20 +197,22 @@ def _columns(table: Table, positions: list[int]) -> Data:
     return data
 
 
-def _append(covariates: Data, population: Table, by_name: bool) -> Data:
+def _append(covariates: Data, population: Table, table: Table, positions: list[int]) -> Data:
     """Put the population's rows under the external controls', with the same columns and types."""
     width = covariates.shape[1]
-    if by_name and population.names is not None:
+    if table.names is not None and population.names is not None:
         names = list(getattr(covariates, "columns", ()))
         if missing := [name for name in names if name not in population.names]:
             raise ValueError(f"population lacks the covariates {brief_list(missing)}.")
         rows = _columns(population, [find_column(population, name, "X") for name in names])
+    elif population.shape[1] == table.shape[1]:
+        rows = _columns(population, positions)
     elif population.shape[1] == width:
         rows = _columns(population, list(range(width)))
     else:
         raise ValueError(
             f"population has {population.shape[1]} columns, but X has {width} covariates. Without "
-            "names in both, it must hold just those, in the same order."
+            "names in both, it must hold just those, or all the columns of X, in order."
         )
     if not isinstance(covariates, pd.DataFrame):
         return np.concatenate([covariates, np.asarray(rows)])

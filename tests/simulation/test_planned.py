@@ -166,3 +166,7 @@ def test_the_population_and_the_reference_decide_the_level():
     assert truth.gaps == pytest.approx({1: 5, 2: 0}, abs=0.1)
     assert np.diff(truth.predictor) == pytest.approx(2, abs=0.1)
     assert set(truth.enrol(10, 10, 0).X["x"][:20]) == {0.5, 1.5}
+    model.set_params(source=0)
+    for rows in ([[0.5], [1.5]], [[9, 0.5], [9, 1.5]]):
+        unnamed = plan(model, X[["source", "x"]].to_numpy(), y, population=rows, reference=2)
+        assert unnamed.truth.level == pytest.approx(truth.level)
