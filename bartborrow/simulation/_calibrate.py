@@ -116,9 +116,9 @@ class Calibration(StoredMixin):
             cells["unanswered"] = shown["n_unanswered"]
         powered = self.check.table.query("metric == 'power'").iloc[0]
         header = (
-            f"{self.tune} = {getattr(self, self.tune)} has the most power, at an effect of "
-            f"{powered['effect']:g} and a drift of {powered['drift']:g}, with type I error at most "
-            f"{100 * self.max_type_i_error:g}% over drifts from {drifts.min():g} to "
+            f"{self.tune} = {getattr(self, self.tune)} had the most power, at an effect of "
+            f"{powered['effect']:g} and a drift of {powered['drift']:g}, under a cap on type I "
+            f"error of {100 * self.max_type_i_error:g}% over drifts from {drifts.min():g} to "
             f"{drifts.max():g}. The trial has {self.check._setting()}"
         )
         body = f"{cells.to_string()}\nMonte Carlo errors are in brackets."

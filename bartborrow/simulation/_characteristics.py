@@ -105,10 +105,11 @@ class OperatingCharacteristics(StoredMixin):
 
     def _setting(self) -> str:
         rule = SuccessRule(self.margin, self.threshold, self.better)
+        where = " by position" * (0 in self.covariates)
         left_out = f" ({self.n_left_out} other rows left out)" * bool(self.n_left_out)
         return (
             f"{self.n_treated} treated, {self.n_control} controls and "
-            f"{sum(self.n_external.values())} external controls{left_out}; covariates: "
+            f"{sum(self.n_external.values())} external controls{left_out}; covariates{where}: "
             f"{brief_list(self.covariates) or 'none'}. Success is {rule}. At a drift of 0 the "
             f"trial's controls average {self.control_mean:.4g}, the estimate for source "
             f"{self.reference!r} (SD {self.control_mean_sd:.2g}), and one outcome has an SD of "
