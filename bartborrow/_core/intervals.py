@@ -90,11 +90,11 @@ def _shares_to_keep(widths: Floats, events: NDArray[np.intp], survivors: Floats)
     The classifier's prior is centred on one probability for all rows, and would pull a short
     interval's up. Keeping a share of its survivors acts as an offset on the log odds. The hazard is
     taken to go as a power of the width: 1 on a grid that ignores the events, 0 on one that follows
-    them, and its posterior mean in between.
+    them, or a half. The power used is the posterior mean of those three.
     """
     log_widths = np.log(widths / widths.max())
     at_risk = survivors + events / 2
-    powers = np.linspace(0, 1, 21)
+    powers = np.array([0, 0.5, 1])
     totals = np.exp(np.outer(powers, log_widths)) @ at_risk
     power = softmax(powers * (events @ log_widths) - events.sum() * np.log(totals)) @ powers
     hazards = np.exp(power * log_widths)

@@ -21,9 +21,11 @@ from bartborrow.bart._weights import check_split_weights
 
 # The interval has at least this share of the splits that are not on the source.
 _INTERVAL_SHARE = 0.5
-# The prior is centred on the observed hazard with this many events added, and as many survivors.
-# Around a hazard of nearly zero it would rule out the three in n that no events still allow.
-_ADDED_EVENTS = 3
+# The prior is centred on the hazard of at least this many events. Around a hazard of nearly zero
+# it would rule out the three in n that no events still allow.
+_LEAST_EVENTS = 3
+# Rows that are mostly survivors mix slowly, and a draw costs more to predict from than to make.
+_SWEEPS_A_DRAW = 4
 # The link is tabulated from -8.5 to 8.5, so finely that a probit is rounded by about 0.0001.
 _LINK_REACH, _LINK_STEPS = 8.5, 4096
 
@@ -46,10 +48,8 @@ class BARTHazard(BARTClassifier):
     def _prior(
         self, training: Training, intercept: float, span: float, noise: NoisePrior | None = None
     ) -> Prior:
-        n_rows = len(training.encoded)
-        n_events = round(ndtr(intercept) * (n_rows + 1) - 0.5)
-        centre = ndtri((n_events + _ADDED_EVENTS) / (n_rows + 2 * _ADDED_EVENTS))
-        return super()._prior(training, float(centre), span, noise)
+        least = ndtri(_LEAST_EVENTS / (len(training.encoded) + 2 * _LEAST_EVENTS))
+        return super()._prior(training, max(intercept, float(least)), span, noise)
 
 
 @with_shared_docs
@@ -82,7 +82,8 @@ class BARTSurvival(HazardModel):
     -----
     The training rows that `min_samples_leaf` counts are patient-intervals, so a leaf may hold fewer
     patients than that. The interval gets at least half of the prior's splits that are not on the
-    source, however many covariates there are.
+    source, however many covariates there are. Hazards mix slowly, so after burn-in a chain makes
+    ``4 * thin`` sweeps for each kept draw.
 
     Examples
     --------
@@ -170,7 +171,7 @@ class BARTSurvival(HazardModel):
         weights[encoder.covariate_positions] = covariates
         share = max(_INTERVAL_SHARE / (1 - _INTERVAL_SHARE), 1 / max(np.sum(covariates > 0), 1))
         weights[-1] = share * covariates.sum() or given[-1]
-        settings["split_weights"] = weights
+        settings |= {"split_weights": weights, "thin": _SWEEPS_A_DRAW * int(self.thin)}
         if self.__sklearn_is_fitted__():
             return self._classifier.set_params(**settings)
         return BARTHazard(**settings)

@@ -78,7 +78,7 @@ def test_e1690_gives_about_kaplan_meiers_five_year_difference(data_dir, borrowin
     trial, earlier = (pd.read_csv(data_dir / f"{name}.csv") for name in ("e1690", "e1684"))
     frame = pd.concat([trial.assign(source=0), earlier.query("treatment == 0").assign(source=1)])
     X = frame[["age", "sex", "node_bin", "treatment", "source"]]
-    bart = BARTSurvival(horizon=5)
+    bart = BARTSurvival(horizon=5, n_chains=2)
     model = ExternalControlEffect(bart, borrowing=borrowing, random_state=0)
     cate = model.fit(X, frame[["failcens", "failtime"]]).cate_
 
