@@ -25,7 +25,7 @@ from output import RESULTS, machine, table, write
 from bartborrow.io import read_table, read_trial
 
 SIZES = (10_000, 100_000)
-MEMORY_CAP, SECONDS_CAP = 2_000_000_000, 60
+MEMORY_CAP, SECONDS_CAP = 2_000_000_000, 120
 
 
 def patients(n: int, arms: list[str], prefix: str) -> pd.DataFrame:

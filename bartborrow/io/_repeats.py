@@ -9,7 +9,6 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import bdtrc
 
-from bartborrow.io._raw import Cells
 from bartborrow.io._spelling import label_key, shown
 from bartborrow.io._stack import Stack
 from bartborrow.io._values import is_missing, present_items
@@ -21,10 +20,12 @@ _MOST_CODES = 10
 _MOST_SOURCES_IN_PAIRS = 12
 
 
-def _id_codes(stack: Stack, columns: Sequence[Cells], files: Sequence[int]) -> NDArray[np.intp]:
+def _id_codes(stack: Stack, name: str, files: Sequence[int], is_named: bool) -> NDArray[np.intp]:
     index: dict[str, int] = {}
     ids = np.full(len(stack), -1)
-    for i, cells in zip(files, columns, strict=True):
+    for i, cells in zip(files, stack.columns(name, files), strict=True):
+        if is_named:
+            present_items(cells)  # refuses a cell that cannot be read
         rows, items = cells.distinct
         codes = [-1 if is_missing(x) else index.setdefault(label_key(x), len(index)) for x in items]
         ids[stack.file == i] = np.array(codes, np.intp)[rows]
@@ -35,7 +36,8 @@ class Ids:
     """The id column that the user named, or else one that is named like an id."""
 
     def __init__(self, stack: Stack, name: str | None) -> None:
-        self.stack, self.is_sure = stack, name is not None
+        self.stack = stack
+        self.is_sure = is_named = name is not None
         if name is None:
             usual = (n for n in ID_COLUMNS if any(table.hint(n) for table in stack.tables))
             name = next(usual, None)
@@ -43,17 +45,18 @@ class Ids:
             self.files = [i for i, table in enumerate(stack.tables) if name and table.hint(name)]
         else:
             self.files = sorted({0, *stack.having(name)})
-            for cells in stack.columns(name, self.files):
-                present_items(cells)
             for i, table in enumerate(stack.tables):
                 if i not in self.files:
                     stack.notes.note(
                         f"{table.file} has no column {name!r}: no id is checked there."
                     )
         self.name = name or ""
+        self._ids = _id_codes(stack, self.name, self.files, is_named)
+        self._rows = stack.used
 
     def _codes(self) -> NDArray[np.intp]:
-        return _id_codes(self.stack, self.stack.columns(self.name, self.files), self.files)
+        """The ids of the rows that are still in use, with -1 for none."""
+        return self._ids[np.searchsorted(self._rows, self.stack.used)]
 
     def check_within_sources(self) -> None:
         """Refuse an id that one source has twice."""

@@ -188,7 +188,7 @@ def _check_external_arms(
 ) -> None:
     for source, text in enumerate(stack.sources[1:], 1):
         found = [c for c in np.unique(codes[stack.source == source]).tolist() if c >= 0]
-        if not found:
+        if set(found) <= set(in_trial):
             continue
         problem = (
             f"Column {labels.columns[0].name!r} holds {labels.listed(found)} in source {text!r} "

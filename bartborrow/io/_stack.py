@@ -29,6 +29,8 @@ class Stack:
 
     Attributes
     ----------
+    used : ndarray of shape (n_used,)
+        The positions, among all the rows, of those still in use.
     sources, arms : list of str
         The labels. The trial is the first source; the control and the treated arm come first.
     """
@@ -41,30 +43,30 @@ class Stack:
         self._status = np.zeros(len(self._file), np.intp)
         self._source = np.full(len(self._file), -1)
         self._arm = np.full(len(self._file), -1)
-        self._used = np.arange(len(self._file))
+        self.used = np.arange(len(self._file))
         self.sources: list[str] = []
         self.arms: list[str] = []
 
     def __len__(self) -> int:
-        return len(self._used)
+        return len(self.used)
 
     @property
     def file(self) -> NDArray[np.intp]:
-        return self._file[self._used]
+        return self._file[self.used]
 
     @property
     def source(self) -> NDArray[np.intp]:
-        return self._source[self._used]
+        return self._source[self.used]
 
     @property
     def arm(self) -> NDArray[np.intp]:
-        return self._arm[self._used]
+        return self._arm[self.used]
 
     def set_sources(self, labels: list[str], codes: NDArray[np.intp]) -> None:
-        self.sources, self._source[self._used] = labels, codes
+        self.sources, self._source[self.used] = labels, codes
 
     def set_arms(self, labels: list[str], codes: NDArray[np.intp]) -> None:
-        self.arms, self._arm[self._used] = labels, codes
+        self.arms, self._arm[self.used] = labels, codes
 
     def having(self, name: str) -> list[int]:
         """The tables that have a column."""
@@ -72,9 +74,9 @@ class Stack:
 
     def columns(self, name: str, files: Sequence[int] | None = None) -> list[Cells]:
         """A column of each table, or of some of them."""
-        ends = np.searchsorted(self._used, self._starts)
+        ends = np.searchsorted(self.used, self._starts)
         return [
-            self.tables[i].column(name).take(self._used[ends[i] : ends[i + 1]] - self._starts[i])
+            self.tables[i].column(name).take(self.used[ends[i] : ends[i + 1]] - self._starts[i])
             for i in (range(len(self.tables)) if files is None else files)
         ]
 
@@ -86,14 +88,14 @@ class Stack:
 
     def place(self, row: int) -> str:
         """The file and the row, for a message."""
-        position = self._used[row]
+        position = self.used[row]
         table = self.tables[self._file[position]]
         return f"{table.file}, {table.place(position - self._starts[self._file[position]])}"
 
     def drop(self, rows: NDArray[np.bool_], status: str) -> None:
         """Take rows out of use. A file must keep some."""
-        self._status[self._used[rows]] = STATUSES.index(status)
-        self._used = self._used[~rows]
+        self._status[self.used[rows]] = STATUSES.index(status)
+        self.used = self.used[~rows]
         for i in np.setdiff1d(np.arange(len(self.tables)), self.file):
             raise ValueError(
                 f"No row of {self.tables[i].file} can be used: {self.reasons(self._file == i)}."
@@ -103,8 +105,13 @@ class Stack:
         counts = np.bincount(self._status[rows], minlength=len(STATUSES))
         return ", ".join(f"{n} {status}" for status, n in zip(STATUSES, counts, strict=True) if n)
 
-    def require_arms(self) -> None:
-        """Refuse a trial that has lost all its treated patients, or all its controls."""
+    def check_losses(self) -> None:
+        """Refuse a trial that has lost an arm, and warn of a source that has lost every row."""
+        for code in np.setdiff1d(np.arange(1, len(self.sources)), self.source):
+            self.notes.warn(
+                f"No row of source {self.sources[code]!r} can be used: "
+                f"{self.reasons(self._source == code)}."
+            )
         for code, arm in enumerate(self.arms[:2]):
             rows = (self._source == 0) & (self._arm == code)
             if rows.any() and not (self._status[rows] == 0).any():

@@ -292,7 +292,7 @@ def read_trial(
     ids.check_within_sources()
     assign_arms(stack, treatment, treated, control)
     response.drop_missing(stack)
-    stack.require_arms()
+    stack.check_losses()
 
     coding = Coding(stack, name_list(comparable, "comparable"))
     y = response.read(stack, coding)

@@ -56,7 +56,7 @@ def test_each_format_is_found_from_its_content_and_keeps_its_values(written, fra
 @pytest.mark.parametrize("form", [*WRITERS][1:])
 def test_a_file_that_is_cut_short_is_refused(written, save, form):
     content = written(form).read_bytes()
-    for size in (40, len(content) // 2, (len(content) - 240) // 80 * 80):
+    for size in (40, len(content) // 3, (len(content) - 240) // 80 * 80):
         with pytest.raises(ValueError, match="damaged or cut short"):
             read_table(save(content[:size], "cut"))
 

@@ -63,6 +63,12 @@ def test_an_external_file_without_arms_is_all_controls_and_says_so(patients, rea
     assert len(data.warnings) == 1
 
 
+def test_a_source_with_no_usable_row_is_pointed_out(patients, read):
+    both = pd.concat([patients().assign(study=0), patients(seed=1).assign(study=1, arm="Drug")])
+    with pytest.warns(UserWarning, match="No row of source '1' can be used: 40 treated"):
+        assert read(both, source="study").sources == ("0",)
+
+
 def test_a_single_arm_trial_takes_its_controls_from_outside(patients, read):
     data = read(patients().assign(arm=1), patients(seed=1).assign(arm=0))
     assert data.X["arm"].tolist() == ["1"] * 40 + ["0"] * 40
