@@ -91,7 +91,7 @@ class Coding:
                 self._check_share(name, label, ours, theirs)
             elif {tuple(a[:3]), tuple(b[:3])} in ({(0, 1), (1, 2)}, {(0, 1), (-1, 1)}):
                 self._refuse(name, coded)
-            elif _are_other_codes(a, b):
+            elif len(ours) >= 2 * len(a) and _are_other_codes(a, b):
                 self.stack.notes.warn(f"{coded}. Check that the codes mean the same.")
             if max(len(a), len(b)) > 2 and min(len(ours), len(theirs)) >= _FEWEST_VALUES:
                 self._check_scale(name, label, ours, theirs)

@@ -16,7 +16,7 @@ from bartborrow.io._raw import Cells, Notes, RawTable, Request, encoding_problem
 from bartborrow.io._spelling import UNDECODED, name_key, shown
 from bartborrow.io._text import read_text
 from bartborrow.io._typed import read_parquet, read_statistical
-from bartborrow.io._values import as_numbers, kind_of, missing_rows
+from bartborrow.io._values import as_numbers, is_missing, kind_of, missing_rows
 
 _STATISTICAL = {
     b"HEADER RECORD*******LIB": "xport",
@@ -116,7 +116,7 @@ def _interpret(cells: Cells, is_categorical: bool) -> Any:
     kind = "text" if is_categorical or is_labelled(cells) else kind_of(cells)
     if kind == "date":
         codes, items = cells.distinct
-        return np.where(missing_rows(cells), None, np.array(items, dtype=object)[codes])
+        return np.array([None if is_missing(x) else x for x in items], dtype=object)[codes]
     if kind != "text":
         numbers = as_numbers(cells, CATEGORY_ADVICE)
         is_whole = numbers == np.round(numbers)
