@@ -61,7 +61,7 @@ def survival_table(rounds: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5, help="timings of each fit")
+    parser.add_argument("--rounds", type=int, default=3, help="timings of each fit")
     parser.add_argument("--output", type=Path, default=RESULTS, help="where the tables go")
     arguments = parser.parse_args()
     with one_core():

@@ -129,7 +129,7 @@ def risk_table(y: NDArray[np.void]) -> tuple[Floats, NDArray[np.intp], NDArray[n
 def kaplan_meier(y: NDArray[np.void]) -> tuple[Floats, Floats]:
     """The distinct event times, and the share estimated to survive beyond each."""
     times, events, at_risk = risk_table(y)
-    return times, np.cumprod(1 - events / at_risk)
+    return times, np.cumprod(1 - events / at_risk, dtype=np.float64)
 
 
 def choose_time_grid(y: NDArray[np.void], horizon: Any, time_grid: Any) -> Floats:
@@ -188,7 +188,8 @@ def _check_ends(time_grid: Any) -> Floats:
 def _equal_hazard_ends(y: NDArray[np.void], horizon: float, n_intervals: Any) -> Floats:
     """Equal steps of the cumulative hazard, drawn towards equal steps of time if events are few."""
     times, events, at_risk = risk_table(y)
-    times, events, at_risk = (values[times <= horizon] for values in (times, events, at_risk))
+    inside = times <= horizon
+    times, events, at_risk = times[inside], events[inside], at_risk[inside]
     n_events = int(events.sum())
     if n_intervals is None:
         n_intervals = min(max(round(math.sqrt(n_events)), 4), 20)

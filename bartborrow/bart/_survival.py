@@ -19,8 +19,6 @@ from bartborrow.bart._docs import with_shared_docs
 from bartborrow.bart._priors import NoisePrior, Prior
 from bartborrow.bart._weights import check_split_weights
 
-# The interval has at least this share of the splits that are not on the source.
-_INTERVAL_SHARE = 0.5
 # The prior is centred on the hazard of at least this many events. Around a hazard of nearly zero
 # it would rule out the three in n that no events still allow.
 _LEAST_EVENTS = 3
@@ -169,8 +167,8 @@ class BARTSurvival(HazardModel):
         given = check_split_weights(self.split_weights, table, encoder)
         covariates, weights = given[:-1], np.full(table.shape[1] + 1, given[-1])
         weights[encoder.covariate_positions] = covariates
-        share = max(_INTERVAL_SHARE / (1 - _INTERVAL_SHARE), 1 / max(np.sum(covariates > 0), 1))
-        weights[-1] = share * covariates.sum() or given[-1]
+        # The interval weighs as much as all the covariates together.
+        weights[-1] = covariates.sum() or given[-1]
         settings |= {"split_weights": weights, "thin": _SWEEPS_A_DRAW * int(self.thin)}
         if self.__sklearn_is_fitted__():
             return self._classifier.set_params(**settings)
