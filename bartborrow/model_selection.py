@@ -20,11 +20,12 @@ from bartborrow._core.validation import (
     check_flag,
     check_integer,
     check_level,
+    check_real,
     draw_entropy,
 )
 from bartborrow.effect import ExternalControlEffect, _outcome_model
 from bartborrow.effect._arms import TrialData
-from bartborrow.effect._kinds import FAMILIES, kind_of
+from bartborrow.effect._kinds import FAMILIES, SURVIVAL, kind_of
 from bartborrow.effect._layout import Data, Layout, as_data, take_rows
 from bartborrow.effect._rows import Labels, Rows
 from bartborrow.effect._tasks import check_analysis, run_fits
@@ -200,7 +201,8 @@ def compare(
         The models by name, each used for both arms. None is "BART", "HLM" and "NNHM" for the kind
         of outcome that `model` takes, with 1,000 draws a chain; if `model` has its own outcome
         models, they replace the one of their class, or else are added. HLM refuses missing
-        covariates, so with those name the other models.
+        covariates, so with those name the other models. All must be for one kind of outcome.
+        Survival models share one horizon: the one that they, or else `model`'s own, set.
     borrowing : sequence of str, default=("adaptive", "none")
         The ways of borrowing to try with each.
     cv : int, splitter or iterable of splits, default=5
@@ -240,7 +242,7 @@ def compare(
     level = check_level(level)
     seed = draw_entropy(model._root_random_state() if random_state is None else random_state)
     methods = _methods(model, estimators, borrowing)
-    data = TrialData.read(X, y, model)
+    data = TrialData.read(X, y, next(iter(methods.values())))
     data.rows.warn_left_out(stacklevel=2)
     used = ~data.rows.left_out
     folds = _folds(model, data, cv, seed)
@@ -258,8 +260,9 @@ def compare(
         _fit_split, tasks, n * len(splits), n_jobs=n_jobs, verbose=verbose, description="compare"
     )
 
+    effects, horizons = zip(*results[:n], strict=True)
     comparison = pd.DataFrame(
-        [(p.mean, p.sd, *p.interval(level), p.rhat, p.ess) for p in results[:n]],
+        [(p.mean, p.sd, *p.interval(level), p.rhat, p.ess) for p in effects],
         index=pd.MultiIndex.from_tuples(list(methods), names=["model", "borrowing"]),
         columns=["mean", "sd", "lower", "upper", "rhat", "ess"],
     )
@@ -271,7 +274,7 @@ def compare(
     for column, values in (("log_score", scores), ("log_score_difference", differences)):
         comparison[column] = values.mean(axis=0)
         comparison[f"{column}_se"] = values.std(axis=0, ddof=1) / np.sqrt(len(values))
-    comparison.attrs.update(level=level, effect_name=data.kind.effect_name())
+    comparison.attrs.update(level=level, effect_name=data.kind.effect_name(horizons[0]))
     return comparison
 
 
@@ -296,7 +299,39 @@ def _methods(
             for arm in method._check_parameters():
                 _outcome_model.require_member(arm, "log_likelihood_draws", "compare")
             methods[name, mode] = method
+    kinds = {name: method._kind().name for (name, _), method in methods.items()}
+    if len(set(kinds.values())) > 1:
+        raise ValueError(
+            "The log scores of models for different kinds of outcome cannot be compared, but "
+            f"estimators has {kinds}."
+        )
+    if SURVIVAL.name in kinds.values():
+        _share_horizon(model, methods)
     return methods
+
+
+def _share_horizon(
+    model: ExternalControlEffect, methods: dict[tuple[str, str], ExternalControlEffect]
+) -> None:
+    """A restricted mean up to another time is another effect, with another likelihood."""
+    own = {name: _fixed_horizon(method) for (name, _), method in methods.items()}
+    fixed = {name: horizon for name, horizon in own.items() if horizon is not None}
+    if len(set(fixed.values())) > 1:
+        raise ValueError(
+            f"Survival models can be compared only at one horizon, but estimators has {fixed}."
+        )
+    horizon = next(iter(fixed.values())) if fixed else _fixed_horizon(model)
+    for method in methods.values():
+        method.estimator = clone(method.estimator, safe=False)  # it may be the user's own object
+        method.estimator.horizon = horizon
+
+
+def _fixed_horizon(method: ExternalControlEffect) -> float | None:
+    """Return the horizon that a method's models set, unless they leave it to the data."""
+    horizon, grid = SURVIVAL.declared(method._outcome_models()).values()
+    if horizon is None and np.ndim(grid) and len(grid):
+        horizon = np.asarray(grid)[-1]
+    return None if horizon is None else check_real(horizon, "horizon", 0)
 
 
 def _default_arms(model: ExternalControlEffect) -> dict[str, tuple[Any, Any]]:
@@ -334,10 +369,11 @@ def _fit_split(
     train: _Indices,
     test: _Indices | None,
 ) -> Any:
-    """Return the held-out patients' log densities, or the CATE if none is held out."""
+    """Return the held-out patients' log densities, or with none the CATE and any horizon."""
     try:
         if test is None:
-            return method.fit(take_rows(X, train), y[train]).cate_
+            method.fit(take_rows(X, train), y[train])
+            return method.cate_, getattr(method, "horizon_", None)
         # Only robust borrowing needs the averages in order to predict.
         fit = method.fit if method.borrowing == "robust" else method._fit_arms
         fit(take_rows(X, train), y[train])
