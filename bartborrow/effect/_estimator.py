@@ -63,8 +63,8 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
         belief that each source agrees with the trial, which the data can overturn. "none" ignores
         the external controls, and "pooled" takes them for the trial's own.
     prior_weight : float or dict, default=0.5
-        For "robust", the prior probability that a source agrees: one for all, or a dict by each
-        external source's label. 0 gives the "adaptive" draws.
+        For "robust", the weight from 0 to 1 on the belief that a source agrees: one for all, or a
+        dict by each external source's label. 0 gives the "adaptive" draws.
     drift_scale : float, default=0.1
         For "robust", the prior SD of an agreeing source's gap, in SDs of one control's outcome.
     n_jobs : int, default=None
@@ -238,6 +238,9 @@ class ExternalControlEffect(StoredMixin, BaseEstimator):
                 f"treated_estimator is for a {kind_of(treated).name} outcome, but estimator is for "
                 f"a {kind_of(control).name} one."
             )
+        if kind_of(control) is SURVIVAL:
+            for model in (treated, control):
+                _outcome_model.require_member(model, "horizon", "Giving both arms one horizon")
         if self.borrowing == "robust":
             _outcome_model.require_member(control, "outcome_sd", "Robust borrowing")
         return treated, control

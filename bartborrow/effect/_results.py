@@ -82,6 +82,27 @@ class Results(NamedTuple):
             # Sources too small for a leaf have had a warning of their own.
             leaf = smallest_source(plan.control)
             small = [group.source for group in small_sources(plan.groups, leaf)]
+            level = self.attributes["control_mean_"]
+            if hasattr(plan.control, "survival_draws"):
+                gaps, level = _gaps_at_the_horizon(plan)
             gaps = {source: gap for source, gap in gaps.items() if source not in small}
-            _averages.warn_if_no_gap(gaps, self.attributes["control_mean_"], stacklevel + 1)
+            _averages.warn_if_no_gap(gaps, level, stacklevel + 1)
         _averages.warn_unless_converged(self.attributes["cate_"], stacklevel + 1)
+
+
+def _gaps_at_the_horizon(plan: Plan) -> tuple[dict[Any, Posterior], Posterior]:
+    """Return the gaps in a few patients' survival to the horizon, and the scale of their rounding.
+
+    Each source has its own timing of events inside an interval, so a gap in restricted means is
+    not 0 even if the hazards ignore the source. That timing plays no part at the horizon.
+    """
+    data, sources, patients = plan.data, plan.sources, plan.data.rows.trial_patients[:5]
+    X = data.layout.model_input(
+        data.covariates_for(plan.control),
+        np.tile(patients, len(sources)),
+        sources.repeat(len(patients)),
+    )
+    draws = plan.fitted_control.survival_draws(X, [plan.shared["horizon"]])
+    means = np.reshape(draws, (-1, len(sources), len(patients))).mean(axis=2)
+    control = ControlDraws.of(means, sources, None, 1)
+    return dict(zip(control.sources, map(Posterior, control.gaps.T), strict=True)), Posterior([1.0])

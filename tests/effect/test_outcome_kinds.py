@@ -16,6 +16,7 @@ from bartborrow import (
     BARTSurvival,
     ExternalControlEffect,
     NNHMClassifier,
+    NNHMSurvival,
 )
 from bartborrow._core.survival import concordance
 from bartborrow.datasets import make_trial
@@ -199,3 +200,61 @@ def test_the_source_test_and_compare_take_the_outcome(outcome, estimator):
     table = compare(model, trial.X, trial.y, borrowing="pooled", cv=2)
     assert table.index.get_level_values("model").tolist() == ["BART", "HLM", "NNHM"]
     assert np.isfinite(table.to_numpy()).all()
+
+
+@pytest.mark.parametrize(
+    ("own", "first"),
+    [({"horizon": 1.5}, {}), ({}, {"horizon": 1.5}), ({}, {"time_grid": [1, 1.5]})],
+)
+def test_compare_puts_survival_models_on_one_horizon(survival, own, first):
+    X, y = survival.X, survival.y
+    model = ExternalControlEffect(NNHMSurvival(**own), random_state=0)
+    estimators = {"first": NNHMSurvival(**first, **SHORT), "second": NNHMSurvival(**SHORT)}
+    table = compare(model, X, y, estimators=estimators, borrowing="none", cv=2)
+    expected = analyse(NNHMSurvival(horizon=1.5, **SHORT), X, y, borrowing="none").cate_.mean
+    assert table.loc[("second", "none"), "mean"] == expected
+    assert table.attrs["effect_name"] == "Difference in restricted mean time up to 1.5"
+    assert estimators["second"].horizon is None
+
+
+def test_compare_refuses_models_of_different_effects(binary, survival):
+    for trial, models, message in [
+        (survival, (NNHMSurvival(horizon=1), NNHMSurvival(horizon=2)), "only at one horizon"),
+        (binary, (NNHMClassifier(), BARTRegressor()), "different kinds of outcome"),
+    ]:
+        estimators = dict(zip("ab", models, strict=True))
+        with pytest.raises(ValueError, match=message):
+            compare(ExternalControlEffect(), trial.X, trial.y, estimators=estimators)
+
+
+def test_compare_reads_the_outcome_as_the_models_compared_do(binary):
+    y, models = np.array(["no", "yes"])[binary.y], {"NNHM": NNHMClassifier(**SHORT)}
+    table = compare(ExternalControlEffect(random_state=0), binary.X, y, estimators=models, cv=2)
+    assert table.attrs["effect_name"] == "Risk difference"
+
+
+def test_a_survival_model_that_cannot_be_given_the_horizon_is_refused(survival):
+    class Curves:
+        source = fit = predict_draws = survival_draws = None
+
+    with pytest.raises(TypeError, match="needs the outcome model's horizon, which Curves lacks"):
+        analyse(Curves(), survival.X, survival.y)
+
+
+@pytest.mark.parametrize(
+    "options", [{"source_split_weight": 0}, {"source_terms": "intercept", "source_scale": 0}]
+)
+def test_hazards_that_ignore_the_source_get_a_warning(survival, options):
+    with pytest.warns(UserWarning, match="never used the source"):
+        analyse(BARTSurvival(10, horizon=3, **SHORT, **options), survival.X, survival.y)
+
+
+@pytest.mark.filterwarnings("ignore:Left out 418")
+def test_actg036_with_actg019s_controls_is_near_the_crude_risk_difference(data_dir):
+    trial, earlier = (pd.read_csv(data_dir / f"actg0{number}.csv") for number in (36, 19))
+    frame = pd.concat([trial.assign(source=0), earlier.assign(source=1)])
+    X, y = frame.drop(columns="outcome"), frame["outcome"]
+    cate = analyse(BARTClassifier(n_chains=1, n_draws=1500), X, y, borrowing="robust").cate_
+    # The trial has 4 events in 89 and 7 in 94: a difference with a standard error of 0.035.
+    assert cate.mean == pytest.approx(4 / 89 - 7 / 94, abs=0.035)
+    assert 0.035 / 2 < cate.sd < 0.035
