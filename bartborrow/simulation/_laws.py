@@ -17,6 +17,7 @@ from scipy.optimize import brentq, minimize_scalar
 from scipy.special import expit, exprel, log_expit, logit
 
 from bartborrow._core.survival import TARGET_DTYPE, choose_time_grid, kaplan_meier
+from bartborrow._core.timing import interval_of
 
 from ._metrics import Floats
 
@@ -143,7 +144,7 @@ class Hazards:
         edges = np.append(0.0, choose_time_grid(y, horizon, None))
         widths, event = np.diff(edges), y["event"] & (y["time"] <= horizon)
         exposure = np.clip(y["time"][:, None] - edges[:-1], 0, widths)
-        events = np.histogram(y["time"][event], edges)[0]
+        events = np.bincount(interval_of(edges[1:], y["time"][event]), minlength=len(widths))
         x = cls(1.0, edges, edges, 0.0).predictor(predicted)
         x -= x.mean()
 

@@ -14,6 +14,7 @@ from sklearn.exceptions import FitFailedWarning
 
 from bartborrow._core.validation import check_integer, check_real
 from bartborrow.diagnostics._rule import SuccessRule
+from bartborrow.effect._outcome_model import smallest_source
 from bartborrow.effect._robust import FEWEST_EFFECTIVE_DRAWS, check_prior_weight, weight_of_each
 from bartborrow.effect._rows import BORROWED, CONTROL, Group, check_borrowing
 
@@ -90,7 +91,7 @@ class Planning:
         groups = [Group(model.trial, model.control, CONTROL, n_control)]
         leaf = None
         if model.borrowing in ("adaptive", "robust"):
-            leaf = getattr(model._outcome_models()[1], "min_samples_leaf", None)
+            leaf = smallest_source(model._outcome_models()[1])
             counts = zip(sources, np.bincount(external.codes)[1:].tolist(), strict=True)
             groups += [Group(source, model.control, BORROWED, n) for source, n in counts]
         check_borrowing(groups, model.borrowing, leaf)

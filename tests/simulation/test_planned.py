@@ -130,6 +130,23 @@ def test_the_laws_recover_slopes_hazards_and_censoring():
     assert (replace(law, dropout=0.0).draw(np.full(n, 50.0), uniforms)["time"] == 2).all()
 
 
+def test_events_tied_at_an_intervals_end_count_in_that_interval():
+    times = np.repeat([1.0, 2.0, 3.0], [1000, 500, 500])
+    y = np.rec.fromarrays([np.arange(2000) < 1750, times], names="event,time")
+    law = Hazards.fit(y, np.ones(2000), 3.0, None)
+    # Half of those at risk fail at each visit, so events over exposure is a half throughout.
+    assert law.edges.tolist() == [0, 1, 2, 3]
+    assert law.cumulative == pytest.approx([0, 0.5, 1, 1.5], abs=0.001)
+
+
+def test_source_terms_let_a_design_have_fewer_controls_than_a_leaf():
+    trial = make_trial(3, n_external=20, random_state=0)
+    bart = BARTRegressor(5, source_terms="intercept", **CHAINS)
+    unset = dict.fromkeys(["population", "reference", "outcome_sd", "dropout"])
+    data = trial.X[50:], trial.y[50:]
+    assert Planning.of(ExternalControlEffect(bart), *data, (10, 4), [], **unset).n_control == 4
+
+
 class Memorises(BaseEstimator):
     """Predicts the outcome of the nearest training row, so its own residuals are all 0."""
 
