@@ -38,7 +38,7 @@ _FIRST = partial(make_trial, 1)
 STUDIES = {
     "defaults": Study("Scenario 1", _FIRST, None, DRIFTS, 0.06, 1000),
     "pooling": _short("Scenario 1, with pooling", _FIRST)._replace(pooled=True),
-    "hlm": Study("Scenario 1, HLM", _FIRST, HLMRegressor(n_draws=1000), DRIFTS, 0.06, 1000),
+    "hlm": Study("Scenario 1, HLM", _FIRST, HLMRegressor(n_draws=1000), DRIFTS, 0.06, 500),
     "scenario-2": _short("Scenario 2", partial(make_trial, 2), 0.25),
     "scenario-3": _short("Scenario 3", partial(make_trial, 3)),
     "four": _short("Four sources", four_together, n_draws=3000),

@@ -10,16 +10,15 @@ from bartborrow.datasets._outcomes import HORIZON
 from .replicates import Study
 
 DRIFTS = (-1.0, 0.0, 0.25, 0.5, 1.0, 3.0)
-_CHAIN = {"n_chains": 1, "n_draws": 2000}
 
 
 def _study(title: str, outcome: str, **parameters: Any) -> Study:
     make = partial(make_trial, 1, n_trial=100, outcome=outcome, **parameters)
     if outcome == "binary":
-        model, excess = BARTClassifier(**_CHAIN), 0.15
+        model, excess = BARTClassifier(n_chains=1, n_draws=2000), 0.15
     else:
-        model, excess = BARTSurvival(horizon=HORIZON, **_CHAIN), 0.35
-    return Study(title, make, model, DRIFTS, excess, 200, n_without_drift=300)
+        model, excess = BARTSurvival(horizon=HORIZON, n_chains=1, n_draws=800), 0.35
+    return Study(title, make, model, DRIFTS, excess, 100, n_without_drift=300)
 
 
 STUDIES = {
