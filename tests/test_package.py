@@ -1,0 +1,51 @@
+"""The package as a whole: which way imports run, and which names are public."""
+
+import ast
+import importlib
+import re
+from pathlib import Path
+
+import pytest
+
+import bartborrow
+
+PACKAGE = Path(bartborrow.__file__).parent
+LAYERS = [
+    *("_core", "posterior", "bart", "hierarchical", "effect", "model_selection", "diagnostics"),
+    *("datasets", "simulation", "plotting", "io", "report", "cli"),
+]
+
+
+def imported_names(path):
+    parents = ["bartborrow", *path.relative_to(PACKAGE).parts[:-1]]
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            start = parents[: len(parents) + 1 - node.level] if node.level else []
+            module = ".".join([*start, *filter(None, [node.module])])
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+def test_every_module_has_a_layer():
+    found = {
+        path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")
+    }
+    assert found == {*LAYERS, "__init__", "__main__"}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    paths = [*PACKAGE.glob(f"{layer}.py"), *(PACKAGE / layer).rglob("*.py")]
+    names = {name for path in paths for name in imported_names(path)}
+    used = {name.split(".")[1] for name in names if name.startswith("bartborrow.")}
+    assert used <= {*LAYERS[: LAYERS.index(layer) + 1], "__version__"}
+
+
+def test_the_api_reference_lists_exactly_the_public_names():
+    page = (Path(__file__).parents[1] / "doc" / "api.rst").read_text(encoding="utf-8")
+    sections = dict(section.split("\n", 1) for section in page.split(".. module:: ")[1:])
+    assert set(sections) == {"bartborrow", *(f"bartborrow.{layer}" for layer in LAYERS[5:-1])}
+    for module, text in sections.items():
+        public = set(importlib.import_module(module).__all__) - {"__version__"}
+        assert set(re.findall(r"^   (\w+)$", text, re.MULTILINE)) == public
