@@ -37,17 +37,15 @@ class Study(NamedTuple):
 def score(
     treated: np.ndarray, control: ControlDraws, weight: float, truth: float, excess: float
 ) -> Record:
-    """Judge one posterior. A refused one has no estimate, and rejects nothing."""
+    """Judge one posterior, even one that a fit would refuse: leaving it out could flatter."""
     effect = treated - control.mean
-    weights = np.full(len(effect), 1 / len(effect))
+    weights, refused = np.full(len(effect), 1 / len(effect)), False
     if weight:
         weighting = control.weigh(weight, DRIFT_SCALE)
-        if not weighting.supports(effect):
-            return {"refused": 1.0, "type_1": 0.0, "power": 0.0}
-        weights = weighting.weights
+        weights, refused = weighting.weights, not weighting.supports(effect)
     mean, above = weights @ effect, weights @ (effect > truth)
     return {
-        "refused": 0.0,
+        "refused": float(refused),
         "error": mean - truth,
         "sd": np.sqrt(weights @ (effect - mean) ** 2),
         "covered": float(0.025 <= above <= 0.975),

@@ -29,7 +29,7 @@ def percent(events: pd.Series) -> str:
 
 def _rmse_change(errors: pd.Series, reference: pd.Series) -> str:
     """The change in RMSE from the trial alone, paired by replicate, by the delta method."""
-    own, other = errors.dropna() ** 2, reference[errors.dropna().index] ** 2
+    own, other = errors**2, reference[errors.index] ** 2
     ratio = np.sqrt(own.mean() / other.mean())
     error = ratio / 2 * (own / own.mean() - other / other.mean()).sem()
     return f"{100 * (ratio - 1):+.1f} ({100 * error:.1f})"
@@ -71,16 +71,18 @@ def type_1_error(results: Results) -> str:
 
 def losses(results: Results) -> str:
     """Count the trials that allowed no analysis, and the fits refused for too few draws."""
-    parts = []
-    for study, records in results:
-        if n_failed := records["refused"].isna().sum():
-            parts.append(f"{study.title}: {n_failed} trials were refused and are left out")
-        refused = records.groupby("method", sort=False)["refused"].agg(["sum", "count"])
-        parts += [
-            f"{study.title}, {method}: {n:.0f} of {total:.0f} fits had too few effective draws"
-            for method, (n, total) in refused[refused["sum"] > 0].iterrows()
-        ]
-    return "; ".join(parts) + "." if parts else "No fit was refused."
+    n_failed = sum(records["refused"].isna().sum() for _, records in results)
+    shares = pd.concat(
+        {study.title: records.groupby("method")["refused"].mean() for study, records in results}
+    )
+    text = f"{n_failed} trials whose follow-up fell short are left out. " if n_failed else ""
+    if not shares.any():
+        return f"{text}Every robust fit had enough effective draws."
+    title, method = shares.idxmax()
+    return (
+        f"{text}Robust fits with too few effective draws, which ``fit`` would refuse, are scored "
+        f"like the rest. Their share is at most {shares.max():.1%} ({title}; {method})."
+    )
 
 
 def draw_curves(results: Results, path: Path) -> None:
