@@ -18,7 +18,7 @@ Class = TypeVar("Class", bound=type)
 
 
 def record(cls: Class) -> Class:
-    """Mark a dataclass or named tuple that fitted models hold in their private attributes.
+    """Mark a dataclass, named tuple or private model that fitted models hold in private.
 
     It is pickled as a dict of its name and fields, so the class can move, and a migration sees only
     plain data.
@@ -32,6 +32,8 @@ def _pack(item: Any) -> Any:
         return [_pack(part) for part in item]
     if _RECORDS.get(type(item).__name__) is not type(item):
         return item
+    if isinstance(item, StoredMixin):
+        return {_RECORD_KEY: type(item).__name__, **item.__getstate__()}
     fields = item._asdict() if isinstance(item, tuple) else vars(item)  # type: ignore[attr-defined]
     return {_RECORD_KEY: type(item).__name__, **{key: _pack(part) for key, part in fields.items()}}
 
@@ -41,8 +43,13 @@ def _unpack(item: Any) -> Any:
         return [_unpack(part) for part in item]
     if type(item) is not dict or _RECORD_KEY not in item:
         return item
-    fields = {key: _unpack(part) for key, part in item.items() if key != _RECORD_KEY}
-    return _RECORDS[item[_RECORD_KEY]](**fields)
+    fields = dict(item)
+    cls = _RECORDS[fields.pop(_RECORD_KEY)]
+    if issubclass(cls, StoredMixin):
+        model = cls.__new__(cls)
+        model.__setstate__(fields)
+        return model
+    return cls(**{key: _unpack(part) for key, part in fields.items()})
 
 
 def _in_private(convert: Callable[[Any], Any], state: dict[str, Any]) -> dict[str, Any]:

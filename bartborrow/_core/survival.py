@@ -72,6 +72,11 @@ def check_survival_target(y: Any, n_rows: int) -> NDArray[np.void]:
             f"The event flag, y ({flags.name!r}), {cause}: it holds {brief_list(found, 5)}. It "
             "comes before the time, and is True or 1 for an event and False or 0 for censoring."
         )
+    if str(flags.name).strip().lower() in ("cnsr", "censor", "censored"):
+        raise ValueError(
+            f"The event flag of y is named {flags.name!r}, but it must be 1 for an event and 0 for "
+            "censoring. Invert it if it marks censoring, and name it 'event'."
+        )
     flag, time = check_target(flags, n_rows), check_target(times, n_rows)
     if time.min() < 0:
         raise ValueError(

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from bartborrow._core.columns import ColumnEncoder
 from bartborrow._core.hazard import HazardModel
 from bartborrow._core.outcome import Floats
+from bartborrow._core.stored import record
 from bartborrow._core.survival import with_survival_docs
 from bartborrow._core.tables import Table
 from bartborrow.bart._base import Training
@@ -33,6 +34,7 @@ def _link_table() -> Floats:
     return ndtr(np.arange(2 * _LINK_REACH * _LINK_STEPS + 1) / _LINK_STEPS - _LINK_REACH)
 
 
+@record
 class BARTHazard(BARTClassifier):
     """The classifier of patient-intervals."""
 

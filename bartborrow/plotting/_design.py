@@ -43,7 +43,7 @@ class OperatingCharacteristicsDisplay:
     --------
     >>> from bartborrow import ExternalControlEffect, NNHMRegressor
     >>> from bartborrow.datasets import make_trial
-    >>> from bartborrow.plotting._design import OperatingCharacteristicsDisplay
+    >>> from bartborrow.plotting import OperatingCharacteristicsDisplay
     >>> data = make_trial(scenario=3, random_state=0)
     >>> external = data.X["source"] == 1
     >>> display = OperatingCharacteristicsDisplay.from_estimator(

@@ -114,3 +114,9 @@ def test_kaplan_meier_matches_scipy():
     times, survival = kaplan_meier(target(event, time))
     reference = stats.ecdf(stats.CensoredData.right_censored(time, ~event))
     assert_allclose(survival, reference.sf.evaluate(times))
+
+
+@pytest.mark.parametrize("name", ["CNSR", "censored"])
+def test_a_flag_named_for_censoring_is_not_taken_for_the_event(name):
+    with pytest.raises(ValueError, match=f"named '{name}'.*Invert it"):
+        check_survival_target(pd.DataFrame({name: [0, 1], "days": [3.0, 5.0]}), 2)

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from scipy.stats import binomtest, norm
 
+from bartborrow import ExternalControlEffect, NNHMClassifier, NNHMSurvival
+from bartborrow.datasets import make_trial
 from bartborrow.diagnostics._rule import SuccessRule
 from bartborrow.simulation import _calibrate, calibrate
 from bartborrow.simulation._planned import Design, Scenario
@@ -139,3 +141,21 @@ def test_a_check_that_fails_says_so(normal_design, monkeypatch):
 def test_impossible_settings_are_refused(normal_design, borrowing, options, message):
     with pytest.raises(ValueError, match=message):
         run(*normal_design(borrowing), **options)
+
+
+@pytest.mark.filterwarnings("ignore:The check FAILED", "ignore:External follow-up")
+@pytest.mark.parametrize(
+    ("outcome", "estimator"),
+    [
+        ("binary", NNHMClassifier(n_chains=1, n_burn=20, n_draws=60)),
+        ("survival", NNHMSurvival(horizon=2.5, n_chains=1, n_burn=20, n_draws=60)),
+    ],
+)
+def test_a_threshold_is_calibrated_for_other_outcomes(outcome, estimator):
+    trial = make_trial(3, n_external=100, outcome=outcome, random_state=0)
+    external = trial.X[50:], trial.y[50:]
+    model = ExternalControlEffect(estimator)
+    result = run(model, *external, effect=0.2, drifts=(0.0, 0.01), tune="threshold")
+    searched = result.table[result.table["chosen"]].iloc[0]
+    assert _calibrate.upper_bound(round(16 * searched["type_i_error"]), 16) <= 0.625
+    assert searched["power"] > searched["type_i_error"]

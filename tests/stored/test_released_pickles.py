@@ -2,6 +2,7 @@
 
 import pickle
 import pickletools
+import re
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,11 @@ def cases(request):
 
 
 def test_stored_models_give_their_stored_results(cases):
-    assert len(cases) >= 5
+    assert {type(case["model"]).__name__ for case in cases} >= {
+        f"{family}{kind}"
+        for family in ("BART", "HLM", "NNHM")
+        for kind in ("Regressor", "Classifier", "Survival")
+    }
     for case in cases:
         assert case["model"].get_params()
         for name, (arguments, expected) in case["results"].items():
@@ -26,6 +31,14 @@ def test_stored_models_give_their_stored_results(cases):
             if name == "summary":
                 found = found.to_numpy(float, na_value=np.nan)
             assert_allclose(found * 1.0, expected * 1.0, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_stored_results_print_their_stored_numbers(version):
+    stored = pickle.loads(Path(__file__).with_name(f"results_v{version}.pkl").read_bytes())
+    assert len({type(result) for result, _ in stored}) >= 7
+    for result, printed in stored:
+        assert re.findall(r"[\d.]*\d", repr(result)) == re.findall(r"[\d.]*\d", printed)
 
 
 def test_pickles_name_only_public_classes(cases):

@@ -1,6 +1,6 @@
-"""Adds the pickle of the current format version, with the results that it must keep giving.
+"""Adds the pickles of the current format version, with the results that they must keep giving.
 
-Run it with the oldest supported NumPy, whose arrays every later one can read.
+Run it with the oldest supported NumPy and pandas, whose objects every later one can read.
 """
 
 import pickle
@@ -8,12 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
+import bartborrow
 from bartborrow import (
     BARTClassifier,
     BARTRegressor,
     ExternalControlEffect,
     HLMRegressor,
     NNHMRegressor,
+    diagnostics,
+    simulation,
 )
 from bartborrow._core.stored import FORMAT_VERSION
 
@@ -25,12 +28,24 @@ def main():
     trial = np.column_stack([X, (np.arange(60) % 4 == 0)])
     short = {"n_chains": 2, "n_burn": 20, "n_draws": 5, "random_state": 0}
     mixed = {"source": 2, "categorical_features": [1], **short}
+    times = np.array(list(zip(rng.random(60) < 0.7, np.exp(y), strict=True)), dtype="?,f8")
+    risks = bartborrow.NNHMClassifier(n_chains=1, n_draws=300, random_state=0)
+    roles = {"treatment": 3, "source": 2}
     cases = [
         (BARTRegressor(4, sparse=True, **mixed), X, y),
         (BARTClassifier(4, **mixed), X, y > 2),
         (HLMRegressor(**mixed), X, y),
         (NNHMRegressor(source=2, **short), X, y),
-        (ExternalControlEffect(HLMRegressor(**short), treatment=3, source=2), trial, y),
+        (ExternalControlEffect(HLMRegressor(**short), **roles), trial, y),
+        (BARTRegressor(4, source_terms="linear", source_variance="separate", **mixed), X, y),
+        (HLMRegressor(source=2, source_variance="separate", **short), X, y),
+        (bartborrow.HLMClassifier(**mixed), X, y > 2),
+        (bartborrow.NNHMClassifier(source=2, **short), X, y > 2),
+        (bartborrow.BARTSurvival(4, **mixed), X, times),
+        (bartborrow.HLMSurvival(**mixed), X, times),
+        (bartborrow.NNHMSurvival(source=2, **short), X, times),
+        (ExternalControlEffect(bartborrow.BARTSurvival(4, **short), **roles), trial, times),
+        (ExternalControlEffect(risks, borrowing="robust", **roles), trial, np.arange(60) % 3 == 0),
     ]
     stored = []
     for model, data, outcome in cases:
@@ -47,6 +62,25 @@ def main():
         stored.append({"model": model, "X": data, "y": outcome, "results": results})
     with Path(__file__).with_name(f"models_v{FORMAT_VERSION}.pkl").open("xb") as file:
         pickle.dump(stored, file, protocol=4)
+    with Path(__file__).with_name(f"results_v{FORMAT_VERSION}.pkl").open("xb") as file:
+        pickle.dump([(result, repr(result)) for result in make_results(trial, y)], file, protocol=4)
+
+
+def make_results(X, y):
+    """One of each class that the diagnostics and the design tools return."""
+    means = NNHMRegressor(n_chains=1, n_burn=20, n_draws=50)
+    model = ExternalControlEffect(means, treatment=3, source=2, random_state=0)
+    yield diagnostics.borrowed_sample_size(model, X, y)
+    yield diagnostics.tipping_point(model, X, y, grid=[0, 0.5])
+    yield diagnostics.overlap(model, X)
+    yield diagnostics.implied_prior(model, X, y)
+    yield diagnostics.source_test(model, X, y, n_permutations=3)
+    external = model, X[X[:, 2] == 1], y[X[:, 2] == 1]
+    sizes = {"n_treated": 10, "n_control": 10, "n_replicates": 20, "random_state": 0, "verbose": 0}
+    yield simulation.operating_characteristics(*external, effects=[0, 1], drifts=[0], **sizes)
+    yield simulation.calibrate(
+        *external, effect=1, drifts=(0, 0.1), max_type_i_error=0.6, tune="threshold", **sizes
+    )
 
 
 def as_numbers(result):
