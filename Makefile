@@ -13,8 +13,8 @@ export MPLBACKEND ?= agg
 
 .PHONY: demo test lint doc sanitize oldest clean
 
-demo: $(VENV)/.built
-	$(BIN)/bartborrow demo
+demo: $(VENV)/.extra-report
+	$(BIN)/bartborrow demo --report demo-report.html
 
 test: $(VENV)/.extra-test
 	$(BIN)/python -m pytest -q -n auto --dist worksteal \

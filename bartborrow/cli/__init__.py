@@ -1,14 +1,18 @@
-"""The ``bartborrow`` command. Each subcommand is a module with ``add_parser`` and ``run``."""
+"""The ``bartborrow`` command. Each subcommand is a module with ``add_parser`` and ``run``.
+
+They import the library only in ``run``, so that help and usage errors need not wait for it.
+"""
 
 from __future__ import annotations
 
-import argparse
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 from bartborrow import __version__
-from bartborrow.cli import _demo
+from bartborrow.cli import _analyze, _demo, _design
+from bartborrow.cli._options import Parser, join_negative_values
 
 __all__ = ["main"]
 
@@ -24,17 +28,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     Returns
     -------
     status : int
-        The exit status. Wrong arguments raise ``SystemExit(2)``.
+        0 if the work was done, and 2 after a mistake in the files or the settings. Arguments that
+        cannot be parsed raise ``SystemExit(2)``.
     """
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="bartborrow", description="Analyse a randomised trial that borrows external controls."
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    _demo.add_parser(commands)
-    arguments = parser.parse_args(argv)
+    for command in (_analyze, _design, _demo):
+        command.add_parser(commands)
+    arguments = parser.parse_args(join_negative_values(sys.argv[1:] if argv is None else argv))
     try:
-        arguments.run(arguments)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the results hold them, in plain words
+            arguments.run(arguments)
         sys.stdout.flush()
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
@@ -43,4 +51,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The reader, such as `head`, has gone. Python would fail again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    except MemoryError:
+        print("bartborrow: error: Out of memory. Lower --draws or --chains.", file=sys.stderr)
+        return 1
+    except (ImportError, OSError, ValueError) as error:
+        from bartborrow.report._messages import printable, with_flags
+
+        print(f"bartborrow: error: {printable(with_flags(str(error)))}", file=sys.stderr)
+        return 2
     return 0

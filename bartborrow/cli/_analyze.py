@@ -1,0 +1,45 @@
+"""``bartborrow analyze``: from a trial's files to its answer."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+from bartborrow.cli import _options
+from bartborrow.cli._output import Outputs, shows_progress
+
+
+def add_parser(commands: Any) -> None:
+    """Add the subcommand and its options."""
+    parser = commands.add_parser(
+        "analyze",
+        help="estimate a trial's effect from its files",
+        usage="%(prog)s TRIAL [--external FILE]... --outcome COL --treatment COL\n"
+        "                          --covariates A,B,C [--report FILE.html] [options]",
+        description="Estimate a trial's effect, borrowing any external controls. Files may be CSV "
+        "or other text, Excel, Parquet, SAS, Stata or SPSS.",
+    )
+    parser.add_argument("trial", metavar="TRIAL", help="the trial, or all the sources stacked")
+    parser.add_argument(
+        "--external",
+        metavar="FILE",
+        action="append",
+        default=[],
+        help="a source of external controls; may be repeated",
+    )
+    _options.add_outputs(parser)
+    _options.add_columns(parser, with_trial=True)
+    _options.add_settings(parser)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Read the files, fit the analysis, and write what was asked for."""
+    from bartborrow.io import read_trial
+    from bartborrow.report import analyze
+
+    outputs = Outputs(arguments.report, arguments.json, [arguments.trial, *arguments.external])
+    reading, settings = _options.given(arguments, "read"), _options.given(arguments, "run")
+    data = read_trial(arguments.trial, arguments.external, **reading)
+    analysis = analyze(data, read_options=reading, verbose=shows_progress(), **settings)
+    outputs.write(analysis, analysis.summary())

@@ -1,0 +1,119 @@
+"""``bartborrow design``: how a planned trial would fare with these external controls."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from bartborrow.cli import _options
+from bartborrow.cli._options import number, numbers
+from bartborrow.cli._output import Outputs, shows_progress
+
+_SECONDS_TO_CONNECT = 15
+
+
+def add_parser(commands: Any) -> None:
+    """Add the subcommand and its options."""
+    parser = commands.add_parser(
+        "design",
+        help="simulate a planned trial's type I error and power, or choose its design",
+        usage="%(prog)s EXTERNAL... --outcome COL --covariates A,B,C\n"
+        "                         --n-treated N --n-control N --effects A,B [options]",
+        description="Simulate a planned trial that borrows the external controls in these files.",
+    )
+    parser.add_argument("external", metavar="EXTERNAL", nargs="+", help="the external controls")
+    add = _options.Group(parser, "planned trial", "run").add
+    add("--n-treated", "N", "treated patients", type=int, required=True)
+    add("--n-control", "N", "controls; 0 for a single-arm trial", type=int, required=True)
+    add("--effects", "A,B", "true effects, treated minus control", type=numbers, required=True)
+    add(
+        "--drifts",
+        "A,B",
+        "the trial's control mean minus the reference source's (default: up to 11 values around 0)",
+        type=numbers,
+    )
+    add("--prior-weights", "A,B", "weights of robust borrowing to compare", type=numbers)
+    add("--reference", "SOURCE", "the source that trials are modelled on (default: the largest)")
+    add("--outcome-sd", "SD", "a continuous outcome's noise (default: that source's)", type=number)
+    add("--dropout", "SHARE", "for survival, the share lost by the horizon", type=number)
+
+    add = _options.Group(parser, "choosing a design", "run").add
+    add(
+        "--calibrate",
+        None,
+        "choose this for the most power at one effect, under a cap on type I error over the range of --drifts",
+        "tune",
+        choices=["prior-weight", "threshold"],
+    )
+    add("--max-type-i-error", "P", "the cap (default: 0.05)", type=number)
+    add("--power-drift", "D", "the drift at which power counts (default: 0)", type=number)
+
+    group = _options.Group(parser, "running", "run")
+    group.add(
+        "--replicates",
+        "N",
+        "trials to simulate (default: 1000; 2000 to calibrate)",
+        "n_replicates",
+        type=int,
+    )
+    group.add("--checkpoint", "FOLDER", "save progress here; the same command resumes from it")
+    group.group.add_argument(
+        "--scheduler", metavar="ADDRESS", help="run on this Dask scheduler, which gets the data"
+    )
+    _options.add_outputs(parser)
+    _options.add_columns(parser, with_trial=False)
+    _options.add_settings(parser)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Read the external controls, simulate the trials, and write what was asked for."""
+    from bartborrow.report import design, read_controls
+
+    outputs = Outputs(arguments.report, arguments.json, arguments.external)
+    reading, settings = _options.given(arguments, "read"), _options.given(arguments, "run")
+    if "tune" in settings:
+        settings["tune"] = settings["tune"].replace("-", "_")
+    data = read_controls(arguments.external, **reading)
+    if "checkpoint" in settings:
+        settings["checkpoint"] = _writable_folder(settings["checkpoint"])
+    with _workers(arguments.scheduler):
+        study = design(data, read_options=reading, verbose=shows_progress(), **settings)
+    outputs.write(study, study.summary())
+
+
+def _writable_folder(name: str) -> Path:
+    from bartborrow.io._output import check_outputs
+
+    folder = Path(name).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise OSError(f"Cannot make the checkpoint folder {name!r}: {error.strerror}.") from None
+    check_outputs([folder / "replicates.npz"])
+    return folder
+
+
+@contextmanager
+def _workers(scheduler: str | None) -> Iterator[None]:
+    """Send the replicates to a Dask scheduler, if one is named."""
+    if scheduler is None:
+        yield
+        return
+    from joblib import parallel_config
+
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ImportError(
+            "--scheduler needs Dask. Install the dask extra: pip install 'bartborrow[dask]'."
+        ) from None
+    try:
+        client = Client(scheduler, timeout=_SECONDS_TO_CONNECT)
+    except (OSError, ValueError) as error:
+        raise OSError(f"Cannot reach the Dask scheduler at {scheduler!r}: {error}") from None
+    with client, parallel_config(backend="dask"):
+        yield

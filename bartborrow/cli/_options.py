@@ -1,0 +1,217 @@
+"""The flags that the subcommands share. One that is not given is left to the library's default."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, NoReturn
+
+
+class Parser(argparse.ArgumentParser):
+    """Gives one line for a mistake, and takes no abbreviation that a later flag could break."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        message = "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
+        self.exit(2, f"{self.prog}: error: {message}. See '{self.prog} --help'.\n")
+
+
+def join_negative_values(argv: Sequence[str]) -> list[str]:
+    """Attach values such as -1,0,1 and -1e-3 to their flags: argparse takes them for flags."""
+    words: list[str] = []
+    for word in argv:
+        if words and re.fullmatch(r"--[\w-]+", words[-1]) and re.match(r"-\.?\d", word):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
+
+
+def number(text: str) -> float:
+    """Parse a number."""
+    try:
+        return float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be a number such as 0.5, got {text!r}") from None
+
+
+def numbers(text: str) -> list[float]:
+    """Parse numbers between commas."""
+    return [number(part) for part in text.split(",")]
+
+
+def seed(text: str) -> int:
+    """Parse a seed."""
+    if not text.isdecimal() or int(text) >= 2**32:
+        raise argparse.ArgumentTypeError(f"must be an integer from 0 to {2**32 - 1}, got {text!r}")
+    return int(text)
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _condition(text: str) -> tuple[str, str]:
+    name, equals, label = text.partition("=")
+    if not (name and equals):
+        raise argparse.ArgumentTypeError(f"must be COLUMN=LABEL, got {text!r}")
+    return name, label
+
+
+def _weight(text: str) -> tuple[str, float]:
+    source, _, weight = text.rpartition("=")
+    return source, number(weight)
+
+
+def _separator(text: str) -> str:
+    return "\t" if text in ("tab", r"\t") else text
+
+
+class Group:
+    """Flags under one heading, whose values go to one function."""
+
+    def __init__(self, parser: argparse.ArgumentParser, title: str, target: str) -> None:
+        self.group, self.target = parser.add_argument_group(title), target
+
+    def add(self, flag: str, metavar: str | None, help: str, name: str = "", **more: Any) -> None:
+        """Add a flag, for the parameter `name` if that is not the flag's own."""
+        dest = f"{self.target}.{name or flag[2:].replace('-', '_')}"
+        self.group.add_argument(flag, metavar=metavar, help=help, dest=dest, **more)
+
+
+def given(arguments: argparse.Namespace, target: str) -> dict[str, Any]:
+    """Return the keywords that the flags of a `Group` give."""
+    values = {
+        key.partition(".")[2]: value
+        for key, value in vars(arguments).items()
+        if key.startswith(f"{target}.") and value is not None
+    }
+    if "where" in values:
+        values["where"] = _once_each(values["where"], "--where")
+    if "prior_weight" in values:
+        weights = _once_each(values["prior_weight"], "--prior-weight")
+        if "" in weights and len(weights) > 1:
+            raise ValueError("Give --prior-weight once for all sources, or as SOURCE=W for each.")
+        values["prior_weight"] = weights.get("", weights)
+    return values
+
+
+def _once_each(pairs: Iterable[tuple[str, Any]], flag: str) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in values:
+            raise ValueError(f"{flag} is given twice{f' for {key!r}' if key else ''}. Keep one.")
+        values[key] = value
+    return values
+
+
+def add_columns(parser: argparse.ArgumentParser, *, with_trial: bool) -> None:
+    """Add the flags that say what the files hold."""
+    listed: Any = {"type": _names, "action": "extend"}
+    add = Group(parser, "columns", "read").add
+    add("--outcome", "COL", "the outcome; for survival, the time", required=True)
+    add("--treatment", "COL", "the arm", required=with_trial)
+    add("--covariates", "A,B,C", "measured before treatment; '' for none", required=True, **listed)
+    if with_trial:
+        add("--treated", "LABEL", "the treated arm, if its label does not show it")
+    add("--control", "LABEL", "the control arm, if its label does not show it")
+    add("--source", "COL", "the study that each row is from, in a stacked file")
+    if with_trial:
+        add("--trial", "LABEL", "the trial's label in that column", "trial_label")
+    add("--id", "COL", "a column in which no patient may appear twice")
+    add(
+        "--where",
+        "COL=LABEL",
+        "use only these rows; may be repeated",
+        type=_condition,
+        action="append",
+    )
+
+    add = Group(parser, "outcome", "read").add
+    kinds = ["continuous", "binary", "survival"]
+    add("--outcome-type", None, "default: as the columns suggest", choices=kinds)
+    add("--change-from", "COL", "analyse the outcome minus this baseline")
+    add("--event", "COL", "for survival, a flag that is 1 for an event")
+    add("--censored", "COL", "for survival, a flag that is 1 for a censored time, as CNSR is")
+    add("--event-label", "LABEL", "the value that stands for an event")
+
+    add = Group(parser, "reading (the last four: once, or once for each file)", "read").add
+    add("--categorical", "A,B", "covariates whose numbers are codes", **listed)
+    add(
+        "--comparable",
+        "A,B",
+        "columns that are coded alike in every source, despite looks",
+        **listed,
+    )
+    add("--encoding", "NAME", "such as cp1252", action="append")
+    add("--separator", "CHAR", "such as ';' or tab", type=_separator, action="append")
+    add("--decimal", "CHAR", "'.' or ','", action="append")
+    add("--sheet", "NAME", "the sheet of a workbook", action="append")
+
+
+def add_settings(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of the model, the rule and the sampler."""
+    add = Group(parser, "model", "run").add
+    add("--model", None, "default: bart", choices=["bart", "hlm", "nnhm"])
+    add("--borrowing", None, "default: adaptive", choices=["none", "adaptive", "robust", "pooled"])
+    add(
+        "--prior-weight",
+        "W",
+        "for robust borrowing, the prior belief that a source agrees (default: 0.5); or SOURCE=W "
+        "for each source",
+        type=_weight,
+        action="append",
+    )
+    add(
+        "--drift-scale", "T", "an agreeing source's gap, in outcome SDs (default: 0.1)", type=number
+    )
+    add(
+        "--source-variance",
+        None,
+        "a continuous outcome's error variance (default: common)",
+        choices=["common", "separate"],
+    )
+    add("--horizon", "T", "for survival, the end of the restricted mean time", type=number)
+
+    add = Group(parser, "success rule (the effect is always treated minus control)", "run").add
+    add(
+        "--better",
+        None,
+        "higher (the default): success is Pr(effect > A) > C; lower: it is Pr(effect < A) > C",
+        choices=["higher", "lower"],
+    )
+    add(
+        "--margin",
+        "A",
+        "signed, so a fall of more than 2 is --better lower --margin -2 (default: 0)",
+        type=number,
+    )
+    add("--threshold", "C", "default: 0.975", type=number)
+
+    add = Group(parser, "sampling", "run").add
+    add("--seed", "N", "default: 0", "random_state", type=seed)
+    add("--chains", "N", "default: 4", "n_chains", type=int)
+    add("--burn", "N", "sweeps that each chain discards (default: 250)", "n_burn", type=int)
+    add("--draws", "N", "draws that each chain keeps (default: 1000)", "n_draws", type=int)
+    add("--thin", "N", "sweeps for each draw (default: 1)", type=int)
+    add("--trees", "N", "BART's trees (default: 200; 50 for survival)", "n_trees", type=int)
+    add("--min-leaf", "N", "the fewest rows in a leaf (default: 5)", "min_samples_leaf", type=int)
+    add(
+        "--jobs",
+        "N",
+        "cores to use; the results stay the same (default: all)",
+        "n_jobs",
+        type=int,
+        default=-1,
+    )
+
+
+def add_outputs(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of what is written."""
+    group = parser.add_argument_group("output")
+    group.add_argument("--report", metavar="FILE.html", help="write the report")
+    group.add_argument("--json", metavar="FILE", help="write the results; - for standard output")
+    group.add_argument("--title", metavar="TEXT", dest="run.title", help="the report's heading")

@@ -1,0 +1,200 @@
+"""What the results of an analysis and of a design study share, and their JSON."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import platform
+import shlex
+from collections.abc import Mapping
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import bartborrow
+from bartborrow.io import TrialData
+from bartborrow.report import _privacy
+from bartborrow.report._messages import flag, with_flags
+from bartborrow.report._settings import Settings
+
+FORMAT_VERSION = 1
+
+_LIBRARIES = ("numpy", "scipy", "pandas", "scikit-learn")
+_REPEATED = ("encoding", "separator", "decimal", "sheet")  # given once for each file
+
+
+class Document:
+    """Results as plain data. The JSON and the page withhold rare labels; the summary does not."""
+
+    def __init__(
+        self,
+        kind: str,
+        data: TrialData,
+        settings: Settings,
+        options: Mapping[str, Any],
+        read_options: Mapping[str, Any] | None,
+        title: str,
+        doubts: list[str],
+    ) -> None:
+        self.data, self._settings = data, settings
+        self.warnings = list(dict.fromkeys(map(with_flags, [*data.warnings, *doubts])))
+        self.notes = list(map(with_flags, data.notes))
+        reading = {"outcome": data.outcome, **(read_options or {}), "covariates": data.covariates}
+        chosen = {**reading, **asdict(settings), **options}
+        self._results: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "kind": kind,
+            "title": title,
+            "outcome": {
+                "name": data.outcome,
+                "type": data.outcome_type,
+                "change_from": reading.get("change_from"),
+                "event_label": data.event_label,
+                "horizon": settings.horizon,
+            },
+            "patients": _patients(data),
+            "warnings": _privacy.withheld(self.warnings, data),
+            "notes": _privacy.withheld(self.notes, data),
+            "settings": {flag(name)[2:].replace("-", "_"): v for name, v in chosen.items()},
+            "inputs": data.inputs,
+            "command": None,
+            "versions": {
+                "bartborrow": bartborrow.__version__,
+                "python": platform.python_version(),
+                **{name: version(name) for name in _LIBRARIES},
+            },
+        }
+        if read_options is not None and all(item["sha256"] for item in data.inputs):
+            defaults = asdict(Settings())
+            # The direction and the seed are always spelled out.
+            del defaults["better"], defaults["random_state"]
+            changed = {name: v for name, v in chosen.items() if v != defaults.get(name)}
+            self._results["command"] = _command(kind, data, changed)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the results as the JSON holds them.
+
+        Returns
+        -------
+        results : dict
+            Plain Python values. A number that is not finite is None.
+        """
+        results: dict[str, Any] = _plain(self._results)
+        return results
+
+    def to_json(self) -> str:
+        """Return the results as strict JSON, in ASCII.
+
+        Returns
+        -------
+        text : str
+            The :doc:`guide </command_line>` gives its format.
+        """
+        return json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n"
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "items"):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _patients(data: TrialData) -> dict[str, Any]:
+    """Count the patients of each group, and account for every row."""
+    roles, groups = data.roles, []
+    source, arm = data.X[roles["source"]], data.X[roles["treatment"]]
+    events = data.y["event"] if data.outcome_type == "survival" else data.y
+    for label in data.sources:
+        for role in ("treated", "control"):
+            if (rows := ((source == label) & (arm == roles[role])).to_numpy()).any():
+                groups.append(
+                    {
+                        "source": label,
+                        "arm": roles[role],
+                        "role": role if label == roles["trial"] else "external",
+                        "patients": int(rows.sum()),
+                        "events": None
+                        if data.outcome_type == "continuous"
+                        else int(events[rows].sum()),
+                    }
+                )
+    table = data.accounting.replace({"arm": dict.fromkeys(_privacy.rare_arms(data), _privacy.RARE)})
+    table = table.groupby(["file", "source", "arm", "status"], sort=False, as_index=False).sum()
+    n_rows = int(table["rows"].sum())
+    return {
+        **{
+            role: sum(group["patients"] for group in groups if group["role"] == role)
+            for role in ("treated", "control", "external")
+        },
+        "left_out": n_rows - len(data.X),
+        "rows": n_rows,
+        "groups": groups,
+        "accounting": table.to_dict("records"),
+    }
+
+
+def _command(kind: str, data: TrialData, options: Mapping[str, Any]) -> str:
+    """Write the command that repeats the work in a folder that holds the inputs."""
+    first, *others = (
+        f"./{n}" if (n := item["name"]).startswith("-") else n for item in data.inputs
+    )
+    if kind == "design":
+        words = ["design", first, *others]
+    else:
+        words = ["analyze", first, *(word for name in others for word in ("--external", name))]
+    for name, value in options.items():
+        if isinstance(value, Mapping):
+            values = [f"{key}={item}" for key, item in value.items()]
+        elif isinstance(value, list | tuple):
+            values = list(map(str, value)) if name in _REPEATED else [",".join(map(str, value))]
+        else:
+            values = [] if value is None else [str(value)]
+        for text in values:
+            text = text.replace("_", "-") if name == "tune" else text
+            words += [f"{flag(name)}={text}"] if text.startswith("-") else [flag(name), text]
+    return shlex.join(["bartborrow", *words])
+
+
+def read_results(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Read the JSON that this or an earlier release wrote.
+
+    Parameters
+    ----------
+    path : path
+        A file from ``--json`` or ``to_json``.
+
+    Returns
+    -------
+    results : dict
+        As ``to_dict`` gives it.
+
+    Raises
+    ------
+    ValueError
+        If the file holds something else, or comes from a later format.
+
+    Examples
+    --------
+    >>> read_results("results.json")["cate"]["mean"]  # doctest: +SKIP
+    -4.38
+    """
+    name = Path(path).name
+    try:
+        results = json.loads(Path(path).read_bytes())
+        found, _, _ = results["format_version"], results["settings"], results["versions"]
+    except (KeyError, RecursionError, TypeError, ValueError):
+        raise ValueError(f"{name} is damaged, or does not hold bartborrow's results.") from None
+    if found != FORMAT_VERSION:
+        raise ValueError(
+            f"{name} has format version {found!r}, and this bartborrow reads {FORMAT_VERSION}. "
+            "Install the release that wrote it, or a later one."
+        )
+    return dict(results)

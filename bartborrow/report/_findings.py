@@ -1,0 +1,150 @@
+"""The further fits and diagnostics of a report. One that fails gives its reason instead."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+from bartborrow.diagnostics import overlap
+from bartborrow.diagnostics._borrowed import borrowed_sample_size_of
+from bartborrow.diagnostics._fits import Fits
+from bartborrow.diagnostics._prior import implied_prior_of
+from bartborrow.diagnostics._tipping import tipping_point_of
+from bartborrow.effect import ExternalControlEffect
+from bartborrow.io import TrialData
+from bartborrow.posterior import Posterior
+from bartborrow.report import _groups
+from bartborrow.report._messages import collected_warnings, with_flags
+from bartborrow.report._privacy import withheld
+from bartborrow.report._settings import MODELS, Settings
+from bartborrow.report._words import BORROWING
+
+_NO_EXTERNAL = "There are no external controls."
+_SINGLE_ARM = "The trial has no controls of its own."
+
+
+def describe(posterior: Posterior) -> dict[str, float]:
+    """Return the numbers by which results give a posterior."""
+    lower, upper = posterior.interval(0.95)
+    centre = {"mean": posterior.mean, "sd": posterior.sd, "lower": lower, "upper": upper}
+    return centre | {"rhat": posterior.rhat, "ess": posterior.ess, "mcse": posterior.mcse}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A value and the warnings that came with it, or else why there is none."""
+
+    value: Any = None
+    why: str = ""
+    warnings: list[str] = field(default_factory=list)
+
+
+class Findings:
+    """Computes what a report shows, from fits that are each made once."""
+
+    def __init__(self, model: ExternalControlEffect, data: TrialData, settings: Settings) -> None:
+        self.model, self.data, self.settings = model, data, settings
+        quiet = copy(model)
+        quiet.verbose = model.treated_estimator_.verbose = model.control_estimator_.verbose = 0
+        with collected_warnings():  # the fit has already given these
+            self.main = Fits.of(quiet, data.X, data.y, reuse=True)
+        self._families = {settings.model: self.main}
+        self._found: dict[Any, Finding] = {}
+
+    def all(self) -> dict[Any, Finding]:
+        """Return the findings by name, and each method's effect by (model, borrowing)."""
+        from tqdm.auto import tqdm  # slow to import, and it may warn in a notebook
+
+        main, data = self.main, self.data
+        tasks: dict[Any, Callable[[], Any]] = {
+            method: partial(self.effect, *method) for method in self._methods()
+        }
+        tasks |= {
+            "overlap": self._external(lambda: overlap(self.model, data.X)),
+            "borrowed": self._external(self._borrowed),
+            "conflict": self._external(self._conflict),
+            "tipping": self._external(lambda: tipping_point_of(main, self.settings.rule)),
+            "groups": lambda: _groups.effects_by_group(self.model, data),
+            "chains": lambda: main.unweighted["cate_"],
+            "prior": lambda: implied_prior_of(main),
+        }
+        if data.outcome_type == "survival":
+            tasks["curves"] = lambda: _groups.survival_curves(self.model, data)
+        pending = [name for name in tasks if name not in self._found]
+        hidden = not (self.model.verbose and pending)
+        for name in tqdm(pending, "Report", unit="step", leave=False, disable=hidden):
+            self._found[name] = self._attempt(tasks[name])
+        return self._found
+
+    def effect(self, model: str, borrowing: str) -> Posterior:
+        """Return the effect that an analysis by another method, with the same seed, reports."""
+        settings = self.settings
+        if (model, borrowing) == (settings.model, settings.borrowing):
+            return self.model.cate_
+        if borrowing != "none" and not self.main.n_external:
+            raise ValueError(_NO_EXTERNAL)
+        if borrowing != "pooled" and not self.main.n_controls:
+            raise ValueError(_SINGLE_ARM)
+        fits = self._fits(model, "adaptive" if borrowing == "robust" else borrowing)
+        cate: Posterior = fits.unweighted["cate_"]
+        if borrowing != "robust":
+            return cate
+        weighting = fits.control.weigh(settings.prior_weight, settings.drift_scale)
+        weighting.require_support(fits.effect)
+        if weighting.is_uniform:
+            return cate
+        return cate._resampled(weighting.weights, fits.index(weighting))
+
+    def _methods(self) -> list[tuple[str, str]]:
+        """The model under every way of borrowing, and the other models with and without its own."""
+        own = self.settings
+        modes = ["none"] if self.main.n_controls else []
+        if self.main.n_external:
+            modes.append("adaptive" if own.borrowing == "none" else own.borrowing)
+        others = [(model, mode) for model in MODELS if model != own.model for mode in modes]
+        return [(own.model, mode) for mode in BORROWING] + others
+
+    def _fits(self, model: str, borrowing: str) -> Fits:
+        if model not in self._families:
+            settings = replace(self.settings, model=model, borrowing=borrowing)
+            analysis = settings.effect(self.data, self.model.n_jobs)
+            self._families[model] = Fits.of(analysis, self.data.X, self.data.y)
+        return self._families[model].under(borrowing)
+
+    def _external(self, task: Callable[[], Any]) -> Callable[[], Any]:
+        def refuse() -> None:
+            raise ValueError(_NO_EXTERNAL)
+
+        return task if self.main.n_external else refuse
+
+    def _borrowed(self) -> Any:
+        if not self.main.n_controls:
+            raise ValueError(f"{_SINGLE_ARM} All that is known of the control arm is borrowed.")
+        return borrowed_sample_size_of(self.main)
+
+    def _conflict(self) -> dict[str, dict[str, Any]]:
+        """Each source's gap under adaptive borrowing, and its chance of agreeing under robust."""
+        if not self.main.n_controls:
+            raise ValueError(f"{_SINGLE_ARM} So the data cannot show whether the sources agree.")
+        fits, settings = self.main.under("adaptive"), self.settings
+        weighting = fits.control.weigh(settings.prior_weight, settings.drift_scale)
+        agreement = weighting.agreement if weighting.supports(fits.effect) else {}
+        return {
+            source: {
+                **describe(gap),
+                "in_sds": gap.mean / (fits.control.unit or 1.0),
+                "agreement": agreement.get(source),
+            }
+            for source, gap in fits.unweighted["gap_"].items()
+        }
+
+    def _attempt(self, task: Callable[[], Any]) -> Finding:
+        try:
+            with collected_warnings() as caught:
+                value = task()
+        except ValueError as error:
+            return Finding(why=withheld([with_flags(str(error))], self.data)[0])
+        return Finding(value, warnings=withheld(list(map(with_flags, caught)), self.data))

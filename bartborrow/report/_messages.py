@@ -1,0 +1,107 @@
+"""The library's errors and warnings, reworded for someone who types flags."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+#: The parameters whose flag is not just their own name.
+_RENAMED = {
+    "min_samples_leaf": "min-leaf",
+    "n_burn": "burn",
+    "n_chains": "chains",
+    "n_draws": "draws",
+    "n_jobs": "jobs",
+    "n_replicates": "replicates",
+    "n_trees": "trees",
+    "random_state": "seed",
+    "trial_label": "trial",
+    "tune": "calibrate",
+    "effect": "effects",
+}
+# These are parameters wherever they stand. The plain words are so only in some phrases.
+_NAMES = (
+    "min_samples_leaf|n_burn|n_chains|n_draws|n_jobs|n_replicates|n_trees|n_treated|n_control|"
+    "random_state|trial_label|change_from|drift_scale|event_label|max_type_i_error|outcome_sd|"
+    "outcome_type|power_drift|prior_weights?|source_variance"
+)
+_WORDS = (
+    "better|borrowing|categorical|censored|checkpoint|comparable|control|decimal|drifts|dropout|"
+    "effects?|encoding|event|horizon|margin|reference|separator|sheet|source|thin|threshold|"
+    "treated|trial|tune|where"
+)
+_QUOTED = r"""(?<!\w)'[^']*'(?!\w)|(?<!\w)"[^"]*"(?!\w)"""
+_PATTERN = re.compile(
+    rf"\b(?P<set>{_NAMES}|{_WORDS})=(?P<value>'\w+'(?!\w))?"
+    rf"|\bthe options? (?P<option>{_NAMES}|{_WORDS})\b(?: and (?P<second>control)\b)?"
+    rf"|(?:\bthe outcome model's )?(?<![\w.-])(?P<name>{_NAMES})\b(?![.-]\w)"
+    rf"|(?:^|(?<=^Each of )|(?<=^Give ))(?P<word>{_WORDS})(?= must | is for | is empty| once,)"
+    rf"|{_QUOTED}"
+)
+_PHRASES = {
+    "(or thin)": "(or --thin)",
+    "lower the horizon": "lower --horizon",
+    "Lower horizon, or the end of time_grid": "Lower --horizon",
+    "set the survival model's, as in BARTSurvival(horizon=5)": "give --horizon",
+    "set the outcome's type to continuous": "add --outcome-type continuous",
+    "Say which is the trial's label.": "Say which is the trial's label, with --trial.",
+    "event and censored are": "--event and --censored are",
+    "either event or censored": "either --event or --censored",
+    "event (1 for an event) or censored": "--event (1 for an event) or --censored",
+    "treated and control are the same": "--treated and --control are the same",
+    "categorical names": "--categorical names",
+    "check y and": "check the outcome and",
+    "pass a classifier, such as BARTClassifier(),": "add --outcome-type binary,",
+    "Let the model use it (in BART, a source_split_weight and a split weight above 0), or set": (
+        "Raise --trees or --draws, or set"
+    ),
+    " of X is missing (NaN), or holds a category unseen in fit,": " is missing",
+    " of X is missing (NaN)": " is missing",
+    "time in y is": "time is",
+    "a ConvergenceWarning": "a warning about convergence",
+    "a UserWarning": "a warning",
+}
+_UNPRINTABLE = re.compile(
+    "[\0-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
+
+
+def flag(parameter: str) -> str:
+    """Return the flag that sets a parameter."""
+    return "--" + _RENAMED.get(parameter, parameter.replace("_", "-"))
+
+
+def with_flags(message: str) -> str:
+    """Name flags in place of parameters. Quoted names and labels are the user's, and stay."""
+
+    def reword(match: re.Match[str]) -> str:
+        if match["set"]:
+            value = (match["value"] or "").strip("'")
+            value = value.replace("_", "-") if match["set"] == "tune" else value
+            return f"{flag(match['set'])} {value}"
+        names = filter(None, match.group("option", "second", "name", "word"))
+        return " and ".join(map(flag, names)) or match[0]
+
+    for phrase, plain in _PHRASES.items():
+        message = message.replace(phrase, plain)
+    return _PATTERN.sub(reword, message)
+
+
+def printable(text: str) -> str:
+    """Spell out the characters that would steer a terminal, reorder text or break a page."""
+    return _UNPRINTABLE.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Keep the warnings about data and fits, each once, in a list that fills when the block ends."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            yield messages
+        finally:
+            ours = (w for w in caught if issubclass(w.category, UserWarning | RuntimeWarning))
+            messages += dict.fromkeys(str(w.message) for w in ours)

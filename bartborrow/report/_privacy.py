@@ -1,0 +1,44 @@
+"""What a file that is sent to others must not show of single patients."""
+
+from __future__ import annotations
+
+import re
+
+import pandas as pd
+
+from bartborrow.io import TrialData
+
+#: No label is named, and no value summarised, for fewer patients than this.
+FEWEST_PATIENTS = 5
+
+RARE = "(rare label)"
+
+
+def rare_levels(column: pd.Series) -> list[str]:
+    """Return the categories that too few patients have."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return []
+    counts = column.value_counts()
+    return list(counts.index[counts < FEWEST_PATIENTS])
+
+
+def rare_arms(data: TrialData) -> list[str]:
+    """Return the labels of arms that were left out and have few rows, as a slip of typing has."""
+    counts = data.accounting.groupby("arm")["rows"].sum()
+    named = ("", data.roles["treated"], data.roles["control"])
+    return [arm for arm in counts.index[counts < FEWEST_PATIENTS] if arm not in named]
+
+
+def withheld(messages: list[str], data: TrialData) -> list[str]:
+    """Take rare labels, and the longest follow-up of a source, out of messages."""
+    rare = {re.escape(repr(name)): rare_levels(data.X[name]) for name in data.covariates}
+    rare[rf"\barms?\b|{re.escape(repr(data.roles['treatment']))}"] = rare_arms(data)
+
+    def withhold(message: str) -> str:
+        for subject, labels in rare.items():
+            if labels and re.search(subject, message):
+                for label in labels:
+                    message = message.replace(repr(label), RARE)
+        return re.sub(r" ends at \d[\d.e+-]*(?<!\.)", " ends earlier", message)
+
+    return list(map(withhold, messages))
