@@ -32,7 +32,7 @@ def add_parser(commands: Any) -> None:
     add(
         "--drifts",
         "A,B",
-        "the trial's control mean minus the reference source's (default: up to 11 values around 0)",
+        "the trial's control mean minus the reference source's (default: a grid around 0)",
         type=numbers,
     )
     add("--prior-weights", "A,B", "weights of robust borrowing to compare", type=numbers)
@@ -44,7 +44,7 @@ def add_parser(commands: Any) -> None:
     add(
         "--calibrate",
         None,
-        "choose this for the most power at one effect, under a cap on type I error over the range of --drifts",
+        "choose this for the most power, with type I error capped over the range of --drifts",
         "tune",
         choices=["prior-weight", "threshold"],
     )

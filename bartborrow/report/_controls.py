@@ -107,6 +107,7 @@ def read_controls(
         ids.check_within_sources()
         _keep_controls(stack, treatment, control)
         response.drop_missing(stack)
+        stack.check_losses()
         coding = Coding(stack, name_list(comparable, "comparable"))
         y = response.read(stack, coding)
         columns = {
@@ -191,10 +192,11 @@ def _keep_controls(stack: Stack, name: str | None, control: Any) -> None:
     for i, table in enumerate(stack.tables):
         if i not in files:
             stack.notes.warn(f"{table.file} has no column {name!r}: all its rows are controls.")
-    order = [code, *(other for other in present if other != code)]
+    # The stack's second arm is the treated one, which no external row has.
+    others = [other for other in present if other != code]
     positions = np.full(len(labels.texts) + 1, -1)
-    positions[order] = range(len(order))
+    positions[[code, *others]] = [0, *range(2, len(others) + 2)]
     arms = np.where(np.isin(stack.file, files), positions[codes], 0)
-    stack.set_arms([labels.texts[other] for other in order], arms)
+    stack.set_arms([labels.texts[code], "", *(labels.texts[other] for other in others)], arms)
     stack.drop(stack.arm < 0, "missing treatment")
     stack.drop(stack.arm > 0, "other arm")

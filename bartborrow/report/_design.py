@@ -106,6 +106,22 @@ class DesignStudy(Document):
             "rows": _words.events(counts) + _words.left_out(counts),
         }
 
+    def _headlines(self) -> list[str]:
+        """Each design's largest type I error, and its power at the drift nearest to 0."""
+        lines = []
+        for name, rows in self._shown.table.groupby("design", sort=False):
+            worst = rows.loc[rows["metric"] == "type_i_error", "value"].max()
+            line = f"{_design_name(name)}: type I error up to {worst:.1%}"
+            if len(power := rows[rows["metric"] == "power"]):
+                distance = (power["effect"] - self._shown.margin).abs()
+                row = power.iloc[np.lexsort([distance, power["drift"].abs()])[0]]
+                effect, drift = (_words.number(row[key], 4) for key in ("effect", "drift"))
+                line += (
+                    f"; power {row['value']:.1%} at an effect of {effect} and a drift of {drift}"
+                )
+            lines.append(f"{line}.")
+        return lines
+
     def _tables(self, metrics: Mapping[str, str]) -> dict[str, pd.DataFrame]:
         """Each metric as text, by effect and drift. A star marks analyses that gave no answer."""
         shown, tables = self._shown, {}
@@ -137,6 +153,8 @@ class DesignStudy(Document):
             for title, table in self._tables(_RATES).items()
         ]
         blocks = [text["choice"], text["trial"], text["rule"], *tables]
+        if self._shown.table["n_ok"].min() < self._shown.n_replicates:
+            blocks.append("* Some analyses gave no answer, and count against the design.")
         blocks += [text["drift"], text["method"], text["rows"]]
         return _words.for_terminal(filter(None, blocks), self.warnings, self.notes)
 
@@ -159,6 +177,7 @@ class DesignStudy(Document):
             "design.html",
             self.to_dict(),
             text=self._paragraphs(),
+            headlines=self._headlines(),
             rates=self._tables(_RATES),
             others=self._tables(_OTHERS),
             curves=_figures.characteristics(self._shown, cap),

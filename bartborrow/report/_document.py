@@ -115,15 +115,15 @@ def _patients(data: TrialData) -> dict[str, Any]:
     for label in data.sources:
         for role in ("treated", "control"):
             if (rows := ((source == label) & (arm == roles[role])).to_numpy()).any():
+                n = int(rows.sum())
+                is_counted = data.outcome_type != "continuous" and n >= _privacy.FEWEST_PATIENTS
                 groups.append(
                     {
                         "source": label,
                         "arm": roles[role],
                         "role": role if label == roles["trial"] else "external",
-                        "patients": int(rows.sum()),
-                        "events": None
-                        if data.outcome_type == "continuous"
-                        else int(events[rows].sum()),
+                        "patients": n,
+                        "events": int(events[rows].sum()) if is_counted else None,
                     }
                 )
     table = data.accounting.replace({"arm": dict.fromkeys(_privacy.rare_arms(data), _privacy.RARE)})
@@ -183,13 +183,17 @@ def read_results(path: str | os.PathLike[str]) -> dict[str, Any]:
 
     Examples
     --------
-    >>> read_results("results.json")["cate"]["mean"]  # doctest: +SKIP
-    -4.38
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "results.json")
+    ...     _ = path.write_text('{"format_version": 1, "cate": {"mean": 0.5}}')
+    ...     read_results(path)["cate"]
+    {'mean': 0.5}
     """
     name = Path(path).name
     try:
         results = json.loads(Path(path).read_bytes())
-        found, _, _ = results["format_version"], results["settings"], results["versions"]
+        found = results["format_version"]
     except (KeyError, RecursionError, TypeError, ValueError):
         raise ValueError(f"{name} is damaged, or does not hold bartborrow's results.") from None
     if found != FORMAT_VERSION:

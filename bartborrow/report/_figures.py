@@ -16,8 +16,6 @@ from bartborrow import plotting
 from bartborrow.diagnostics import OverlapResult, TippingPointResult
 from bartborrow.diagnostics._rule import SuccessRule
 from bartborrow.plotting import _base
-from bartborrow.plotting._design import OperatingCharacteristicsDisplay
-from bartborrow.plotting._survival import SurvivalDisplay
 from bartborrow.posterior import Posterior
 from bartborrow.report._messages import printable
 from bartborrow.report._privacy import FEWEST_PATIENTS
@@ -110,7 +108,9 @@ def posterior(cate: Posterior, rule: SuccessRule, name: str) -> Any:
 def survival(curves: dict[str, Any], time: str) -> Any:
     """The adjusted curves, with Kaplan-Meier estimates at a few times."""
     ax = _axes(3.6)
-    display = SurvivalDisplay(**curves["adjusted"], level=0.95, observed=[None, None]).plot(ax)
+    display = plotting.SurvivalDisplay(
+        **curves["adjusted"], level=0.95, observed=[None, None]
+    ).plot(ax)
     names = ("Treated", "Control")
     entries = [(line, f"{n}, adjusted") for line, n in zip(display.lines_, names, strict=True)]
     colours = [*(line.get_color() for line in display.lines_), _base.GREY]
@@ -146,8 +146,10 @@ def overlap(result: OverlapResult, keys: list[str]) -> Any:
     ax = _axes(1.1 + 0.1 * len(kept) + (0.2 + 0.04 * len(kept)) * min(len(differences), 20))
     display = plotting.OverlapDisplay(shown).plot(ax, max_rows=20)
     ax.set_xlabel(ax.get_xlabel().replace(", trial minus source (shaded: within 0.1)", ""))
-    _base.legend(ax, ((points, name) for name, points in display.points_.items()))
-    _legend_above(ax, 1 if max(map(len, display.points_)) > 18 else 2)
+    names = [name.removeprefix("source ") for name in display.points_]
+    _base.legend(ax, zip(display.points_.values(), names, strict=True))
+    _legend_above(ax, 2 if max(map(len, names)) < 16 else 1)
+    ax.get_legend().set_visible(len(sizes) > 2)
     return ax
 
 
@@ -158,6 +160,8 @@ def tipping(result: TippingPointResult) -> Any:
     plotting.TippingPointDisplay(replace(result, effect_name="Effect")).plot(axes)
     for ax in axes:
         _legend_above(ax)
+    low, high = axes[1].get_ylim()
+    axes[1].set_ylim(max(low, -0.02 * high), min(high, 1 + 0.04 * (1 - low)))
     return axes[0]
 
 
@@ -177,7 +181,7 @@ def characteristics(result: Any, cap: float | None) -> Any:
     """Type I error and power over drift."""
     has_power = (result.table["metric"] == "power").any()
     axes = np.ravel(_axes(3.3 + 2.5 * has_power, 1 + has_power))
-    OperatingCharacteristicsDisplay(result).plot(axes, max_type_i_error=cap)
+    plotting.OperatingCharacteristicsDisplay(result).plot(axes, max_type_i_error=cap)
     legend = axes[-1].get_legend()
     labels = [_base.plain(text.get_text().replace("\n", " ")) for text in legend.get_texts()]
     options: Any = {"loc": "outside upper center", "frameon": False, "fontsize": "small"}

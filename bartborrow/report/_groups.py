@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,7 +15,7 @@ from bartborrow._core.survival import kaplan_meier
 from bartborrow.effect import ExternalControlEffect
 from bartborrow.io import TrialData
 from bartborrow.report._privacy import FEWEST_PATIENTS, rare_levels
-from bartborrow.report._words import number
+from bartborrow.report._words import MINUS, number
 
 Mask = NDArray[np.bool_]
 
@@ -41,7 +42,9 @@ def mean_and_sd(values: pd.Series) -> str:
     """Summarise the known values, unless they are so few that it would give them away."""
     if values.count() < FEWEST_PATIENTS:
         return "too few"
-    return f"{number(values.mean(), 4 if abs(values.mean()) > 100 else 3)} ({number(values.std())})"
+    mean, sd = values.mean(), values.std()
+    decimals = max(0, 2 - math.floor(math.log10(sd or abs(mean) or 1.0)))
+    return f"{mean:,.{decimals}f} ({sd:,.{decimals}f})".replace("-", MINUS)
 
 
 def share(holds: pd.Series) -> str:
@@ -90,7 +93,7 @@ def _subgroups(name: str, column: pd.Series, everyone: pd.Series) -> Iterator[tu
         yield from ((f"{name} = {v:g}", column == v) for v in np.unique(column.dropna()))
     elif column.nunique() > 2:
         # A round number near the median, which is itself some patient's value.
-        cut = round(float(column.median()), -int(np.floor(np.log10(column.std() / 2))))
+        cut = round(float(column.median()), -math.floor(math.log10(column.std() / 2)))
         below = column < cut if (column > cut).sum() < (column < cut).sum() else column <= cut
         signs = "<\u2265" if not below[column == cut].all() else "\u2264>"
         yield f"{name} {signs[0]} {number(cut, 12)}", below
@@ -106,7 +109,12 @@ def effects_by_group(model: ExternalControlEffect, data: TrialData) -> dict[str,
     n_ranks = max((n for n in _RANKS if n * _SMALLEST_SUBGROUP <= len(X)), default=0)
     if not n_ranks:
         raise ValueError("The trial is too small to be shown in groups that hide its patients.")
-    rank = model.effect(X).argsort(kind="stable").argsort() * n_ranks // len(X)
+    effects = getattr(model, "_trial_effects", None)
+    rank = (
+        (model.effect(X) if effects is None else effects).argsort(kind="stable").argsort()
+        * n_ranks
+        // len(X)
+    )
     groups = [("ranks", name, rank == k) for k, name in enumerate(_RANKS[n_ranks])]
     groups += [
         ("subgroups", label, mask.to_numpy())
@@ -131,7 +139,7 @@ def effects_by_group(model: ExternalControlEffect, data: TrialData) -> dict[str,
 
 
 def survival_curves(model: ExternalControlEffect, data: TrialData) -> dict[str, Any]:
-    """Return the adjusted curves, and Kaplan-Meier at a few times: its steps are patients' times."""
+    """Return the adjusted curves, and Kaplan-Meier at a few times, as its steps are patients."""
     times = np.linspace(0, model.horizon_, 41)
     draws = np.stack([arm.T for arm in model.survival_curves(data.X, times)])
     observed = {}

@@ -59,6 +59,7 @@ _PHRASES = {
     ),
     " of X is missing (NaN), or holds a category unseen in fit,": " is missing",
     " of X is missing (NaN)": " is missing",
+    "None or a non-zero integer": "a non-zero integer",
     "time in y is": "time is",
     "a ConvergenceWarning": "a warning about convergence",
     "a UserWarning": "a warning",
@@ -96,7 +97,7 @@ def printable(text: str) -> str:
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """Keep the warnings about data and fits, each once, in a list that fills when the block ends."""
+    """Keep the warnings about data and fits, each once, in a list that fills at the end."""
     messages: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

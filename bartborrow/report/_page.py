@@ -9,7 +9,6 @@ from typing import Any
 
 import pandas as pd
 
-from bartborrow.diagnostics._fits import effect_name
 from bartborrow.diagnostics._rule import SuccessRule
 from bartborrow.effect import ExternalControlEffect
 from bartborrow.effect._averages import MAX_RHAT
@@ -51,6 +50,7 @@ def render(template: str, results: Mapping[str, Any], **context: Any) -> str:
     environment.filters |= {
         "commas": "{:,.0f}".format,
         "estimate": _words.estimate,
+        "fixed": _fixed,
         "flags": with_flags,
         "number": number,
         "percent": percent,
@@ -65,6 +65,12 @@ def number(value: float | None, digits: int = 3) -> str:
     if value is None or math.isnan(value):
         return "\N{EN DASH}"
     return _words.number(value, digits).replace("inf", "\N{INFINITY}")
+
+
+def _fixed(value: float | None, decimals: int) -> str:
+    if value is None or not math.isfinite(value):
+        return number(value)
+    return f"{round(value, decimals) + 0.0:,.{decimals}f}".replace("-", _words.MINUS)
 
 
 def _scale(rows: Iterable[Mapping[str, Any]], mark: float) -> Callable[[float], str]:
@@ -119,7 +125,7 @@ def analysis_page(
     rule = SuccessRule(decision["margin"], decision["threshold"], decision["better"])
     overlap, tipping = found["overlap"].value, found["tipping"].value
     balance = _balance(data, overlap)
-    name = effect_name(KINDS[outcome["type"]], outcome["horizon"])
+    name = KINDS[outcome["type"]].effect_name(outcome["horizon"])
     keys = [row["key"] for row in balance if row["key"]]
     figures = {
         "posterior": _figures.posterior(model.cate_, rule, name),

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from bartborrow._core.convergence import MIN_DRAWS
-from bartborrow._core.validation import check_choice, check_integer, check_real
+from bartborrow._core.validation import check_choice, check_integer, check_n_jobs, check_real
 from bartborrow.diagnostics._rule import SuccessRule
 from bartborrow.effect import ExternalControlEffect
 from bartborrow.effect._kinds import FAMILIES, KINDS
@@ -89,6 +89,7 @@ class Settings:
 
     def effect(self, data: TrialData, n_jobs: int | None = None) -> ExternalControlEffect:
         """Return the analysis, unfitted."""
+        check_n_jobs(n_jobs)
         estimator = KINDS[data.outcome_type].model(self.model.upper())
         takes = estimator.get_params().keys() - {"random_state"}
         estimator.set_params(

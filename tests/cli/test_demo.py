@@ -3,13 +3,17 @@ import sys
 
 import pytest
 
-from bartborrow import ExternalControlEffect, __version__
-from bartborrow.cli import _demo, main
+from bartborrow import ExternalControlEffect, __version__, datasets
+from bartborrow.cli import main
 from bartborrow.datasets import make_trial
+from bartborrow.report import Analysis, read_results
 
 
-def test_demo_prints_the_librarys_effects_with_and_without_borrowing(capsys):
-    assert main(["demo", "--scenario", "3", "--setting", "mixed", "--seed", "4"]) == 0
+def test_demo_prints_the_librarys_effects_with_and_without_borrowing(capsys, monkeypatch, tmp_path):
+    monkeypatch.setattr(Analysis, "to_html", Analysis.to_json)  # the page has its own tests
+    report = tmp_path / "demo.html"
+    options = ["--scenario", "3", "--setting", "mixed", "--seed", "4", "--report", str(report)]
+    assert main(["demo", *options]) == 0
     output = capsys.readouterr().out
     lines = {line[:16].strip(): line[16:] for line in output.splitlines()}
     trial = make_trial(3, "mixed", random_state=4)
@@ -24,6 +28,7 @@ def test_demo_prints_the_librarys_effects_with_and_without_borrowing(capsys):
     assert lines["Truth"].strip() == f"{trial.true_cate:.3f}"
     assert lines["Source 4"].split()[0] == f"{model.gap_[4].mean:.3f}"
     assert f"{trial.X['treatment'].sum()} treated patients" in output
+    assert read_results(report)["cate"]["mean"] == model.cate_.mean
 
 
 @pytest.mark.parametrize(
@@ -45,7 +50,7 @@ def test_an_interrupt_ends_without_a_traceback(monkeypatch, capsys):
     def interrupt(*arguments, **options):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(_demo, "make_trial", interrupt)
+    monkeypatch.setattr(datasets, "make_trial", interrupt)
     assert main(["demo"]) == 130
     assert capsys.readouterr().err == "Interrupted.\n"
 

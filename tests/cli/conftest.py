@@ -1,0 +1,33 @@
+import shlex
+from types import SimpleNamespace
+
+import pytest
+
+from bartborrow.cli import main
+from bartborrow.datasets import make_trial
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    """Work in a folder with trial.csv, registry.csv, and both of them in stacked.csv."""
+    trial = make_trial(3, n_trial=60, n_external=80, random_state=1)
+    frame = trial.X.assign(y=trial.y, high=(trial.y > 0.3).astype(int))
+    frame["source"] = frame["source"].map({0: "trial", 1: "registry"})
+    frame.to_csv(tmp_path / "stacked.csv", index=False)
+    for name, part in frame.groupby("source"):
+        part.drop(columns="source").to_csv(tmp_path / f"{name}.csv", index=False)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def run(capsys):
+    def call(command):
+        try:
+            status = main(shlex.split(command))
+        except SystemExit as error:
+            status = error.code
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=status, out=out, err=err, text=" ".join((out + err).split()))
+
+    return call

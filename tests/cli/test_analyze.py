@@ -1,0 +1,169 @@
+import hashlib
+import io
+import json
+import os
+import shlex
+import sys
+
+import pytest
+
+from bartborrow import ExternalControlEffect
+from bartborrow.report import Analysis, _page, read_results
+
+COLUMNS = "--outcome y --treatment treatment --covariates x1,x2"
+QUICK = "--chains 2 --burn 30 --draws 200 --trees 10 --jobs 1"
+ANALYZE = f"analyze trial.csv --external registry.csv {COLUMNS} {QUICK}"
+
+pytestmark = pytest.mark.usefixtures("files")
+
+
+def test_standard_output_holds_only_json_and_a_stacked_file_gives_the_same(run, files):
+    separate = run(f"{ANALYZE} --json -")
+    results = json.loads(separate.out)
+    assert separate.status == 0
+    assert "The model is BART" in separate.err
+    assert "sweep" not in separate.err
+    checksum = hashlib.sha256((files / "registry.csv").read_bytes()).hexdigest()
+    assert results["inputs"][1] == {"name": "registry.csv", "sha256": checksum, "sheet": None}
+    stacked = run(f"analyze stacked.csv --source source --trial trial {COLUMNS} {QUICK} --json -")
+    assert json.loads(stacked.out)["cate"] == results["cate"]
+
+
+def test_the_recorded_command_repeats_the_results(run, files):
+    options = (
+        "--model hlm --borrowing robust --prior-weight registry=0.3 --drift-scale 0.2 --seed 5 "
+        "--source-variance separate --better lower --margin -1e-3 --change-from x3 --thin 2 "
+        "--separator , --where x4=1 --treated 1"
+    )
+    assert (
+        run(
+            f"{ANALYZE.replace('trial.csv', str(files / 'trial.csv'))} {options} --json a.json"
+        ).status
+        == 0
+    )
+    first = read_results("a.json")
+    assert first["decision"]["rule"] == "Pr(effect < -0.001) > 0.975"
+    assert first["settings"]["prior_weight"] == {"registry": 0.3}
+    assert str(files) not in (files / "a.json").read_text()
+    again = run(f"{first['command'].removeprefix('bartborrow')} --json -")
+    assert json.loads(again.out) == first
+
+
+def test_a_binary_outcome_names_its_model_and_its_direction(run):
+    result = run(f"{ANALYZE.replace('--outcome y', '--outcome high')} --prior-weight 0.8")
+    assert "for a binary outcome, with a probit link" in result.text
+    assert "If that event is harmful, use --better lower" in result.text
+    assert "Only with --borrowing robust would --prior-weight change the answer" in result.text
+
+
+def test_a_trial_alone_without_covariates_gets_a_report(run, files):
+    result = run(f"analyze trial.csv {COLUMNS.replace('x1,x2', ',')} {QUICK} --report r.html")
+    assert result.out.endswith("Wrote the report to r.html\n")
+    assert "There are no external controls to borrow" in result.text
+    page = (files / "r.html").read_text()
+    assert page.count("Not computed. There are no external controls.") == 2
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--covariates nope", "'nope'"),
+        ("--external absent.csv", "Cannot read 'absent.csv'"),
+        ("--external trial.csv", "name their column with --source"),
+        ("--threshold 97.5", "--threshold must be a finite number in (0, 1)"),
+        ("--margin nan", "--margin must be a finite number"),
+        ("--margin 0,5", "must be a number such as 0.5"),
+        ("--prior-weight 50", "--prior-weight must be"),
+        ("--prior-weight other=0.5", "--prior-weight has no weight for source 'registry'"),
+        ("--prior-weight 0.1 --prior-weight 0.2", "given twice"),
+        ("--draws 2", "--draws must be an integer of at least 4"),
+        ("--jobs 0", "--jobs must be"),
+        ("--horizon 3", "name its flag with --event or --censored"),
+        ("--outcome-type survival", "--event (1 for an event) or --censored"),
+        ("--where treatment=1", "No row of registry.csv can be used"),
+        ("--where treatment", "must be COLUMN=LABEL"),
+        ("--encoding klingon", "--encoding must name an encoding"),
+        ("--report trial.csv", "would overwrite the input"),
+        ("--report a --json ./a", "are the same file"),
+        ("--json nowhere/a.json", "its folder does not exist"),
+        ("--report -", "--report needs the name of a file"),
+        ("--repor \x1b[2J", r"unrecognized arguments: --repor \x1b[2J"),
+    ],
+)
+def test_a_mistake_gives_one_message_before_any_fit(options, message, run, files, monkeypatch):
+    monkeypatch.setattr(ExternalControlEffect, "fit", lambda *_: pytest.fail("fitted"))
+    result = run(f"{ANALYZE} {options}")
+    assert (result.status, result.out, result.err.count("\n")) == (2, "", 1)
+    assert message in result.err
+    assert len(os.listdir(files)) == 3
+
+
+def test_a_refused_fit_names_flags_that_cure_it(run):
+    result = run(f"{ANALYZE} --borrowing robust --draws 20")
+    assert result.status == 2
+    assert "Raise --draws" in result.err
+
+
+def test_a_missing_extra_is_named_before_the_fit(run, monkeypatch):
+    monkeypatch.setattr(ExternalControlEffect, "fit", lambda *_: pytest.fail("fitted"))
+    monkeypatch.setattr(_page, "find_spec", lambda name: None)
+    result = run(f"{ANALYZE} --report r.html")
+    assert result.status == 2
+    assert "pip install 'bartborrow[report]'" in result.err
+
+
+def test_an_interrupted_report_leaves_earlier_files_as_they_were(run, files, monkeypatch):
+    def interrupt(self):
+        raise KeyboardInterrupt
+
+    (files / "r.html").write_text("old")
+    monkeypatch.setattr(Analysis, "to_html", interrupt)
+    result = run(f"{ANALYZE} --report r.html --json r.json")
+    assert (result.status, result.text) == (130, "Interrupted.")
+    assert (files / "r.html").read_text() == "old"
+    assert len(os.listdir(files)) == 4
+
+
+def test_a_closed_pipe_is_quiet_and_loses_no_file(run, monkeypatch):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as pipe, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", pipe)
+        result = run(f"{ANALYZE} --json r.json")
+    assert (result.status, result.err) == (141, "")
+    assert read_results("r.json")["patients"]["external"] == 80
+
+
+def test_progress_shows_on_a_terminal(run, monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", terminal := Terminal())
+        assert run(ANALYZE).status == 0
+    assert "100%" in terminal.getvalue()
+
+
+def test_the_cdisc_file_has_the_right_event_counts(run, data_dir):
+    path = shlex.quote(str(data_dir / "cdisc" / "adtte.xpt"))
+    columns = "--outcome AVAL --censored CNSR --treatment TRTP --covariates AGE,SEX"
+    result = run(f"analyze {path} {columns} --treated 'Xanomeline High Dose' {QUICK} --json -")
+    results = json.loads(result.out)
+    assert "Events: 61 of 84 treated; 29 of 86 controls" in result.text
+    assert (results["outcome"]["type"], results["patients"]["left_out"]) == ("survival", 84)
+    assert results["cate"]["upper"] < 0
+
+
+def test_the_acupuncture_file_gives_the_papers_effect(run, data_dir):
+    path = shlex.quote(str(data_dir / "acupuncture.csv"))
+    result = run(
+        f"analyze {path} --outcome pk5 --change-from pk1 --better lower --treatment group "
+        "--covariates pk1,age,sex,migraine,chronicity --json -"
+    )
+    results = json.loads(result.out)
+    # The paper's figure is one chain of 1,000 draws, so it has twice our Monte Carlo error.
+    assert results["cate"]["mean"] == pytest.approx(-4.38, abs=3 * 5**0.5 * results["cate"]["mcse"])
+    assert results["decision"]["success"]
+    assert "100 rows had no outcome" in result.text
+    assert "the mean change, 'pk5' minus 'pk1'" in result.text

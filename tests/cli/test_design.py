@@ -1,0 +1,112 @@
+import json
+import sys
+
+import pandas as pd
+import pytest
+
+from bartborrow import ExternalControlEffect, NNHMRegressor
+from bartborrow.report import read_results
+from bartborrow.simulation import _planned, operating_characteristics
+
+PLAN = "--outcome y --covariates x1 --n-treated 30 --effects 0.06"
+QUICK = "--model nnhm --chains 1 --burn 20 --draws 100 --jobs 1"
+DESIGN = f"design registry.csv {PLAN} {QUICK} --n-control 15 --drifts -0.05,0 --replicates 3"
+
+pytestmark = pytest.mark.usefixtures("files")
+
+
+@pytest.mark.filterwarnings("ignore:Some replicates")
+def test_the_rates_are_the_librarys_and_a_checkpoint_resumes_them(run, monkeypatch):
+    results = json.loads(run(f"{DESIGN} --seed 3 --checkpoint saved --json -").out)
+    frame = pd.read_csv("registry.csv")
+    model = ExternalControlEffect(
+        NNHMRegressor(n_chains=1, n_burn=20, n_draws=100), trial="planned trial"
+    )
+    expected = operating_characteristics(
+        model,
+        frame[["x1"]].assign(source="registry"),
+        frame["y"],
+        n_treated=30,
+        n_control=15,
+        effects=0.06,
+        drifts=[-0.05, 0],
+        n_replicates=3,
+        random_state=3,
+        verbose=0,
+    )
+    assert [row["value"] for row in results["characteristics"]] == pytest.approx(
+        expected.table["value"].tolist()
+    )
+
+    calls, original = [], _planned.PlannedTrial.__call__
+    monkeypatch.setattr(
+        _planned.PlannedTrial, "__call__", lambda *a: calls.append(a) or original(*a)
+    )
+    again = run(
+        f"{results['command'].removeprefix('bartborrow')} --jobs 1 --checkpoint saved --json -"
+    )
+    assert json.loads(again.out) == results
+    assert len(calls) == 1  # the replay that checks the checkpoint
+
+
+def test_a_calibration_states_the_rule_that_it_chose(run, files):
+    result = run(
+        f"design registry.csv {PLAN} {QUICK} --n-control 0 --borrowing pooled --drifts 0,0.005 "
+        "--calibrate threshold --max-type-i-error 0.4 --replicates 25 --json d.json --report d.html"
+    )
+    results = read_results("d.json")
+    threshold = results["calibration"]["threshold"]
+    assert results["rule"]["rule"] == f"Pr(effect > 0) > {threshold:g}"
+    for text in (result.text, (files / "d.html").read_text()):
+        assert f"A threshold of {threshold:g} gives the most power" in text
+        assert f"a posterior probability above {100 * threshold:g}%" in text
+
+
+def test_only_controls_are_used_and_the_other_rows_are_counted(run):
+    command = DESIGN.replace("registry.csv", "stacked.csv --source source --treatment treatment")
+    results = json.loads(run(f"{command} --drifts 0 --replicates 2 --json -").out)
+    frame = pd.read_csv("stacked.csv")
+    sizes = {group["source"]: group["patients"] for group in results["patients"]["groups"]}
+    assert sizes == frame.query("treatment == 0")["source"].value_counts().to_dict()
+    assert results["patients"]["left_out"] == frame["treatment"].sum()
+
+
+def test_a_dask_scheduler_does_the_work_and_gives_the_same_rates(run):
+    distributed = pytest.importorskip("distributed")
+    expected = json.loads(run(f"{DESIGN} --json -").out)
+    options = {"processes": False, "n_workers": 1, "threads_per_worker": 2, "protocol": "tcp"}
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(**options, **local) as cluster:
+        result = run(f"{DESIGN} --scheduler {cluster.scheduler_address} --json -")
+        assert cluster.workers[0].state.executed_count > 0
+    assert json.loads(result.out) == expected
+
+
+def test_a_scheduler_that_does_not_answer_or_lacks_dask_is_one_message(run, monkeypatch):
+    def refuse(address, timeout):
+        raise OSError("Timed out")
+
+    monkeypatch.setattr(pytest.importorskip("distributed"), "Client", refuse)
+    assert "Cannot reach the Dask scheduler at 'mock'" in run(f"{DESIGN} --scheduler mock").err
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert "pip install 'bartborrow[dask]'" in run(f"{DESIGN} --scheduler mock").err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--n-control 0", "A single-arm trial needs --borrowing pooled"),
+        ("--max-type-i-error 0.1", "add --calibrate prior-weight or --calibrate threshold"),
+        ("--calibrate prior-weight", "--replicates 3 is too few"),
+        ("--calibrate threshold --effects 1,2", "--effects must be one number"),
+        ("--reference nope", "--reference nope is not an external source"),
+        ("--dropout 0.1", "--dropout is for a survival outcome"),
+        ("--control 0", "with --treatment"),
+        ("--checkpoint trial.csv", "Cannot make the checkpoint folder"),
+        ("--json registry.csv", "would overwrite the input"),
+    ],
+)
+def test_a_mistake_gives_one_message(options, message, run):
+    result = run(f"{DESIGN} {options}")
+    assert (result.status, result.out, result.err.count("\n")) == (2, "", 1)
+    assert message in result.err

@@ -1,0 +1,182 @@
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from bartborrow import BARTClassifier, BARTRegressor, ExternalControlEffect, NNHMSurvival
+from bartborrow.diagnostics._rule import SuccessRule
+from bartborrow.effect._plan import Plan
+from bartborrow.report import _words, analyze, read_results
+from bartborrow.report._messages import with_flags
+
+CHAINS = {"n_chains": 2, "n_burn": 30, "n_draws": 200}
+VERSION_1 = Path(__file__).with_name("results_v1.json")
+
+
+@pytest.mark.parametrize(
+    ("outcome", "model", "borrowing", "estimator"),
+    [
+        ("continuous", "bart", "robust", BARTRegressor(n_trees=10, **CHAINS)),
+        ("binary", "bart", "adaptive", BARTClassifier(n_trees=10, **CHAINS)),
+        ("survival", "nnhm", "pooled", NNHMSurvival(**CHAINS)),
+    ],
+)
+def test_the_headline_is_exactly_the_estimators(
+    outcome, model, borrowing, estimator, simulated, quick_analysis
+):
+    data = simulated(outcome)
+    rule = {"better": "lower", "margin": 0.45}
+    analysis = quick_analysis(data, model=model, borrowing=borrowing, random_state=7, **rule)
+    results = json.loads(analysis.to_json())
+    direct = ExternalControlEffect(estimator, borrowing=borrowing, random_state=7, **data.roles)
+    direct.fit(data.X, data.y)
+    for name in ("cate", "pate"):
+        p = getattr(direct, f"{name}_")
+        expected = [p.mean, p.sd, *p.interval(), p.rhat, p.ess, p.mcse]
+        assert list(results[name].values()) == expected
+    assert results["decision"]["probability"] == np.mean(direct.cate_.draws < 0.45)
+    assert {s: gap["mean"] for s, gap in results["gaps"].items()} == {
+        s: gap.mean for s, gap in direct.gap_.items()
+    }
+    assert bool(results["ratios"]) == (outcome == "binary")
+    assert results["outcome"]["horizon"] == getattr(direct, "horizon_", None)
+    assert f"The model is {model.upper()}" in analysis.summary()
+
+
+def test_each_comparison_is_that_methods_own_fit_made_once_and_only_for_a_report(
+    simulated, quick_analysis, monkeypatch
+):
+    fitted, original = [], Plan._fit
+
+    def counting(plan, arm, model, rows):
+        if arm not in plan._fitted:
+            fitted.append((type(model).__name__, arm, arm == "control" and plan.borrowing))
+        return original(plan, arm, model, rows)
+
+    monkeypatch.setattr(Plan, "_fit", counting)
+    data = simulated()
+    analysis = quick_analysis(data, borrowing="pooled")
+    analysis.summary(), analysis.to_json()
+    assert len(fitted) == 2
+    found = analysis._findings.all()
+    analysis._findings.all()
+    assert len(fitted) == len(set(fitted)) == 4 + 3 + 3
+    methods = [key for key in found if isinstance(key, tuple)]
+    assert len(methods) == 8
+    for model, borrowing in methods:
+        direct = quick_analysis(data, model=model, borrowing=borrowing).model.cate_
+        np.testing.assert_array_equal(found[model, borrowing].value.draws, direct.draws)
+
+
+def test_group_effects_are_the_means_of_their_patients_draws(simulated, quick_analysis):
+    data = simulated()
+    analysis = quick_analysis(data, borrowing="robust")
+    groups = analysis._findings.all()["groups"].value
+    X = data.X.query("source == '0'")
+    draws = analysis.model.effect_draws(X)
+    assert len(groups["subgroups"]) == 4
+    for row in groups["subgroups"]:
+        query = row["name"].replace("\u2212", "-").replace(" = ", " == ")
+        members = X.eval(query.replace("\u2264", "<=").replace("\u2265", ">=")).to_numpy()
+        expected = draws[:, members].mean(axis=1)
+        assert row["patients"] == members.sum()
+        assert [row["lower"], row["upper"]] == pytest.approx(np.quantile(expected, [0.025, 0.975]))
+    fifths = np.sort(draws.mean(axis=0)).reshape(5, -1).mean(axis=1)
+    assert [row["mean"] for row in groups["ranks"]] == pytest.approx(fifths)
+
+
+@pytest.mark.parametrize(
+    ("better", "margin", "expected"),
+    [
+        ("higher", 0, "is above 0. A higher value is better, and treatment must raise it."),
+        ("lower", -2, "is below \u22122. A lower value is better, and treatment must lower it by"),
+        ("lower", 2, "non-inferiority: treatment may be worse than control, raising it by less"),
+        ("higher", -2, "non-inferiority: treatment may be worse than control, lowering it by less"),
+    ],
+)
+def test_the_rule_is_stated_in_full(better, margin, expected):
+    assert expected in _words.rule_in_full(SuccessRule.of(margin, 0.975, better))
+
+
+def test_a_probability_is_never_rounded_onto_the_threshold_or_to_certainty():
+    texts = [_words.probability(p, 0.975) for p in (0.97525, 0.97475, 0.975, 1.0, 0.0)]
+    assert texts == ["0.9752", "0.9748", "0.975", "above 0.999", "below 0.001"]
+
+
+def test_a_decision_within_monte_carlo_error_is_warned_of(simulated, quick_analysis):
+    data = simulated()
+    draws = quick_analysis(data, model="hlm").model.cate_.draws
+    with pytest.warns(UserWarning, match="another seed could change the decision"):
+        analysis = analyze(data, model="hlm", margin=np.quantile(draws, 0.025), **CHAINS)
+    results = analysis.to_dict()
+    assert results["decision"]["close_call"]
+    assert results["warnings"][0].endswith("Raise --draws.")
+
+
+@pytest.mark.parametrize(
+    ("message", "expected"),
+    [
+        (
+            "Raise the outcome model's n_burn and n_draws (or thin).",
+            "Raise --burn and --draws (or --thin).",
+        ),
+        (
+            "Lower prior_weight, or use borrowing='pooled'.",
+            "Lower --prior-weight, or use --borrowing pooled.",
+        ),
+        ("horizon=9 is late: lower the horizon", "--horizon 9 is late: lower --horizon"),
+        ("Say so with the options treated and control.", "Say so with --treated and --control."),
+        ("threshold must be small", "--threshold must be small"),
+        ("n_draws.csv: the trial's column 'n_draws' isn't 'source=1'", None),
+    ],
+)
+def test_messages_name_flags_but_leave_the_users_names_alone(message, expected):
+    assert with_flags(message) == (expected or message)
+
+
+def test_json_is_strict_when_a_number_is_not_finite(simulated, quick_analysis):
+    analysis = quick_analysis(simulated(), model="nnhm")
+    analysis._results["cate"] |= {"rhat": np.inf, "ess": np.float64("nan")}
+    results = json.loads(analysis.to_json(), parse_constant=pytest.fail)
+    assert results["cate"]["rhat"] is results["cate"]["ess"] is None
+
+
+def key_paths(value, path=()):
+    if isinstance(value, dict):
+        return {found for key, item in value.items() for found in key_paths(item, (*path, key))}
+    items = value if isinstance(value, list) else []
+    return {path}.union(*(key_paths(item, path) for item in items))
+
+
+def test_a_version_1_file_still_opens_and_todays_results_keep_its_keys(simulated, quick_analysis):
+    old = read_results(VERSION_1)
+    assert (old["format_version"], old["settings"]["seed"]) == (1, 0)
+    assert old["cate"]["lower"] < old["cate"]["mean"] < old["cate"]["upper"]
+    assert key_paths(old) <= key_paths(quick_analysis(simulated("binary")).to_dict())
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[1]", "damaged"),
+        (VERSION_1.read_text()[:200], "damaged"),
+        ('{"format_version": 2}', "format version 2"),
+    ],
+    ids=["other", "cut", "later"],
+)
+def test_other_files_are_refused(text, message, tmp_path):
+    (tmp_path / "x.json").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        read_results(tmp_path / "x.json")
+
+
+def test_wrong_arguments_are_named(simulated):
+    data = simulated()
+    with pytest.raises(TypeError, match="read_trial"):
+        analyze(data.X)
+    with pytest.raises(TypeError, match="'draws' is not a setting"):
+        analyze(data, draws=5)
+    with pytest.raises(ValueError, match="5 percentage points"):
+        analyze(replace(data, outcome_type="binary"), margin=5)
