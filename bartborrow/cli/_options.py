@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import csv
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
@@ -51,7 +52,9 @@ def seed(text: str) -> int:
 
 
 def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
+    """Split at commas, except within double quotes."""
+    (names,) = csv.reader([" ".join(text.split())], skipinitialspace=True)
+    return [name.strip() for name in names if name.strip()]
 
 
 def _condition(text: str) -> tuple[str, str]:

@@ -151,17 +151,18 @@ def _decide(cate: Posterior, rule: SuccessRule) -> dict[str, Any]:
 
 
 def _doubts_of_precision(cate: Posterior, rule: SuccessRule) -> list[str]:
+    doubts = []
     if _decide(cate, rule)["close_call"]:
-        return [
+        doubts.append(
             "The probability of success is within two Monte Carlo errors of the threshold, so "
             "another seed could change the decision. Raise n_draws."
-        ]
+        )
     if cate.ess < _FEWEST_EFFECTIVE_DRAWS:
-        return [
-            f"The effect rests on {cate.ess:.0f} effective draws, so the ends of its interval are "
-            f"rough. Raise n_draws until there are {_FEWEST_EFFECTIVE_DRAWS}."
-        ]
-    return []
+        doubts.append(
+            f"The effect rests on {cate.ess:.0f} effective draws, so its interval and probability "
+            f"are rough. Raise n_draws until there are {_FEWEST_EFFECTIVE_DRAWS}."
+        )
+    return doubts
 
 
 def analyze(

@@ -18,6 +18,8 @@ from bartborrow.io._spelling import name_key
 from bartborrow.io._stack import Stack
 from bartborrow.io._table import name_list
 
+_ARM_COLUMNS = ("treatment", "treat", "trt", "trtp", "trt01p", "arm", "group")
+
 
 def read_controls(
     external: Any,
@@ -172,7 +174,13 @@ def _keep_controls(stack: Stack, name: str | None, control: Any) -> None:
     if name is None:
         if control is not None:
             raise ValueError("Name the column that holds the control label, with --treatment.")
-        stack.notes.note("No treatment column is named, so every row is taken as a control.")
+        text = "No treatment column is named, so every row is taken as a control."
+        if likely := next(filter(stack.having, _ARM_COLUMNS), None):
+            stack.notes.warn(
+                f"{text} If column {likely!r} gives the arm, name it with --treatment."
+            )
+        else:
+            stack.notes.note(text)
         stack.set_arms(["control"], np.zeros(len(stack), np.intp))
         return
     files = _roles._files_with(stack, name)

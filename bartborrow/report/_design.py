@@ -23,6 +23,7 @@ from bartborrow.simulation import (
     calibrate,
     operating_characteristics,
 )
+from bartborrow.simulation._metrics import upper_bound
 
 _RATES = {"type_i_error": "Type I error", "power": "Power"}
 _OTHERS = {
@@ -108,10 +109,11 @@ class DesignStudy(Document):
 
     def _headlines(self) -> list[str]:
         """Each design's largest type I error, and its power at the drift nearest to 0."""
-        lines = []
+        lines, n = [], self._shown.n_replicates
         for name, rows in self._shown.table.groupby("design", sort=False):
             worst = rows.loc[rows["metric"] == "type_i_error", "value"].max()
-            line = f"{_design_name(name)}: type I error up to {worst:.1%}"
+            bound = float(upper_bound(round(worst * n), n))
+            line = f"{_design_name(name)}: type I error peaks at {worst:.1%} (95% upper bound {bound:.1%})"
             if len(power := rows[rows["metric"] == "power"]):
                 distance = (power["effect"] - self._shown.margin).abs()
                 row = power.iloc[np.lexsort([distance, power["drift"].abs()])[0]]

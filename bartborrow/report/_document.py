@@ -141,6 +141,11 @@ def _patients(data: TrialData) -> dict[str, Any]:
     }
 
 
+def _list_item(value: Any) -> str:
+    text = str(value)
+    return '"{}"'.format(text.replace('"', '""')) if "," in text or text[:1] == '"' else text
+
+
 def _command(kind: str, data: TrialData, options: Mapping[str, Any]) -> str:
     """Write the command that repeats the work in a folder that holds the inputs."""
     first, *others = (
@@ -154,7 +159,9 @@ def _command(kind: str, data: TrialData, options: Mapping[str, Any]) -> str:
         if isinstance(value, Mapping):
             values = [f"{key}={item}" for key, item in value.items()]
         elif isinstance(value, list | tuple):
-            values = list(map(str, value)) if name in _REPEATED else [",".join(map(str, value))]
+            values = (
+                list(map(str, value)) if name in _REPEATED else [",".join(map(_list_item, value))]
+            )
         else:
             values = [] if value is None else [str(value)]
         for text in values:

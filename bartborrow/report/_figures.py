@@ -180,7 +180,7 @@ def trace(cate: Posterior) -> Any:
 def characteristics(result: Any, cap: float | None) -> Any:
     """Type I error and power over drift."""
     has_power = (result.table["metric"] == "power").any()
-    axes = np.ravel(_axes(3.3 + 2.5 * has_power, 1 + has_power))
+    axes = np.ravel(_axes(3.3 + 2.5 * has_power, 1 + has_power, sharex=True))
     plotting.OperatingCharacteristicsDisplay(result).plot(axes, max_type_i_error=cap)
     legend = axes[-1].get_legend()
     labels = [_base.plain(text.get_text().replace("\n", " ")) for text in legend.get_texts()]

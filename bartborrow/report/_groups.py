@@ -77,7 +77,7 @@ def balance(data: TrialData) -> list[dict[str, Any]]:
                 add(key, key, (column == level).astype("Int64").where(known))
             if (others := known & ~column.isin(levels)).any():
                 add(f"{name}: other levels", None, others.astype("Int64").where(known))
-        elif column[known].isin((0, 1)).all():
+        elif known.any() and column[known].isin((0, 1)).all():
             add(f"{name} = 1", name, column.astype("Int64"))
         else:
             add(name, name, column, mean_and_sd)

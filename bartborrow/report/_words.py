@@ -167,8 +167,8 @@ def for_terminal(blocks: Iterable[str], warnings: list[str], notes: list[str]) -
 
     def fill(text: str, first: str = "") -> str:
         options: Any = {"break_on_hyphens": False, "break_long_words": False}
-        indents = {"initial_indent": first, "subsequent_indent": " " * len(first)}
-        return textwrap.fill(printable(text), 88, **indents, **options)
+        options |= {"initial_indent": first, "subsequent_indent": " " * len(first)}
+        return textwrap.fill(printable(text), 88, **options)
 
     parts = [printable(block) if "\n" in block else fill(block) for block in blocks]
     for title, items in (("Warnings:", warnings), ("How the files were read:", notes)):

@@ -12,6 +12,7 @@ def files(tmp_path, monkeypatch):
     """Work in a folder with trial.csv, registry.csv, and both of them in stacked.csv."""
     trial = make_trial(3, n_trial=60, n_external=80, random_state=1)
     frame = trial.X.assign(y=trial.y, high=(trial.y > 0.3).astype(int))
+    frame["weight, kg"] = frame["x3"]
     frame["source"] = frame["source"].map({0: "trial", 1: "registry"})
     frame.to_csv(tmp_path / "stacked.csv", index=False)
     for name, part in frame.groupby("source"):

@@ -33,7 +33,7 @@ def test_the_recorded_command_repeats_the_results(run, files):
     options = (
         "--model hlm --borrowing robust --prior-weight registry=0.3 --drift-scale 0.2 --seed 5 "
         "--source-variance separate --better lower --margin -1e-3 --change-from x3 --thin 2 "
-        "--separator , --where x4=1 --treated 1"
+        "--separator , --where x4=1 --treated 1 --covariates '\"weight, kg\"'"
     )
     assert (
         run(

@@ -71,6 +71,11 @@ def test_only_controls_are_used_and_the_other_rows_are_counted(run):
     assert results["patients"]["left_out"] == frame["treatment"].sum()
 
 
+def test_an_arm_column_that_is_not_named_is_pointed_out(run):
+    result = run(DESIGN.replace("registry.csv", "trial.csv") + " --drifts 0 --replicates 2")
+    assert "Warnings: - No treatment column is named" in result.text
+
+
 def test_a_dask_scheduler_does_the_work_and_gives_the_same_rates(run):
     distributed = pytest.importorskip("distributed")
     expected = json.loads(run(f"{DESIGN} --json -").out)
