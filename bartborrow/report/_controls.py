@@ -175,7 +175,8 @@ def _keep_controls(stack: Stack, name: str | None, control: Any) -> None:
         if control is not None:
             raise ValueError("Name the column that holds the control label, with --treatment.")
         text = "No treatment column is named, so every row is taken as a control."
-        if likely := next(filter(stack.having, _ARM_COLUMNS), None):
+        names = (column for table in stack.tables for column in table.names)
+        if likely := next((n for n in names if name_key(n) in _ARM_COLUMNS), None):
             stack.notes.warn(
                 f"{text} If column {likely!r} gives the arm, name it with --treatment."
             )

@@ -113,7 +113,8 @@ class DesignStudy(Document):
         for name, rows in self._shown.table.groupby("design", sort=False):
             worst = rows.loc[rows["metric"] == "type_i_error", "value"].max()
             bound = float(upper_bound(round(worst * n), n))
-            line = f"{_design_name(name)}: type I error peaks at {worst:.1%} (95% upper bound {bound:.1%})"
+            line = f"{_design_name(name)}: type I error peaks at {worst:.1%}"
+            line += f" (95% upper bound {bound:.1%})"
             if len(power := rows[rows["metric"] == "power"]):
                 distance = (power["effect"] - self._shown.margin).abs()
                 row = power.iloc[np.lexsort([distance, power["drift"].abs()])[0]]
