@@ -29,12 +29,14 @@ def publish(part: str, results: tables.Results) -> None:
             tables.without_drift(results, power=False),
         ]
     else:
-        tables.draw_curves(results, RESULTS / f"borrowing_{part}.png")
+        # A curve uses the same trials at every drift.
+        paired = [(study, rows[rows["seed"] < study.n_replicates]) for study, rows in results]
+        tables.draw_curves(paired, RESULTS / f"borrowing_{part}.png")
         blocks = [
             "With no drift:",
             tables.without_drift(results),
             "Type I error in percent, by drift:",
-            tables.type_1_error(results),
+            tables.type_1_error(paired),
         ]
     write(RESULTS / f"borrowing_{part}.inc", *blocks, f"{tables.losses(results)} {machine()}.")
 
