@@ -53,7 +53,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.built: $(COMPILED) | $(BIN)/python
-	$(BIN)/pip install -q -e .
+	$(BIN)/pip install -q --no-compile -e .
 	touch $@
 
 # Installing `.[extra]` would compile the kernels again, so this asks what the extra holds.
@@ -61,5 +61,5 @@ $(VENV)/.extra-%: $(VENV)/.built
 	$(BIN)/python -c "from importlib.metadata import requires; \
 		print(*(r.split(';')[0] for r in requires('bartborrow') if r.endswith('\"$*\"')), sep='\n')" \
 		> $@.txt
-	$(BIN)/pip install -q -r $@.txt
+	$(BIN)/pip install -q --no-compile -r $@.txt
 	touch $@
