@@ -71,7 +71,8 @@ def add_parser(commands: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Read the external controls, simulate the trials, and write what was asked for."""
-    from bartborrow.report import design, read_controls
+    from bartborrow.io import read_controls
+    from bartborrow.report import design
 
     outputs = Outputs(arguments.report, arguments.json, arguments.external)
     reading, settings = _options.given(arguments, "read"), _options.given(arguments, "run")

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from bartborrow._core.columns import brief_list
 from bartborrow.io._labels import Labels
-from bartborrow.io._spelling import label_key, label_text
+from bartborrow.io._spelling import label_key, label_text, name_key
 from bartborrow.io._stack import Stack
 from bartborrow.io._values import is_missing
 
@@ -20,6 +20,7 @@ _CONTROL_WORDS = (
     *("control", "controls", "placebo", "sham", "observation", "untreated"),
     *("usual care", "standard care", "standard of care"),
 )
+_ARM_COLUMNS = ("treatment", "treat", "trt", "trtp", "trt01p", "arm", "group")
 _MOST_SOURCES = 100
 
 
@@ -120,19 +121,45 @@ def assign_sources(stack: Stack, name: str | None, trial_label: Any, defaults: l
                 f"label {texts[0]!r} in column {name!r}. Remove such rows, or label them anew."
             )
         others = [code for code in labels.present() if code != trial]
-        if len(others) > _MOST_SOURCES:
-            raise ValueError(
-                f"The source column {name!r} has {len(others)} labels, more than the limit of "
-                f"{_MOST_SOURCES}. It should name each row's study or registry."
-            )
+        _check_n_sources(name, len(others))
         positions = np.zeros(len(labels.texts) + 1, np.intp)
         positions[[*others, -1]] = [*range(1, len(others) + 1), -1]
         source = np.where(np.isin(stack.file, files), positions[codes], source)
         texts += [labels.texts[code] for code in others]
-    for i in range(1, len(stack.tables)):
-        if i not in files:
+    _set_sources(stack, texts, source, defaults, labelled=[0, *files])
+
+
+def assign_external_sources(stack: Stack, name: str | None, defaults: list[str]) -> None:
+    """Give each row a source, when none of them is the trial."""
+    files, texts, source = [], [], np.full(len(stack), -1)
+    if name is not None:
+        files = _files_with(stack, name)
+        labels, source = stack.labels(name, files)
+        texts = list(labels.texts)
+        _check_n_sources(name, len(texts))
+    _set_sources(stack, texts, source, defaults, labelled=files)
+
+
+def _check_n_sources(name: str, n_external: int) -> None:
+    if n_external > _MOST_SOURCES:
+        raise ValueError(
+            f"The source column {name!r} has {n_external} labels, more than the limit of "
+            f"{_MOST_SOURCES}. It should name each row's study or registry."
+        )
+
+
+def _set_sources(
+    stack: Stack,
+    texts: list[str],
+    source: NDArray[np.intp],
+    defaults: list[str],
+    labelled: list[int],
+) -> None:
+    """Make a source of each file that is not `labelled`, and drop the rows that have none."""
+    for i, default in enumerate(defaults):
+        if i not in labelled:
             source[stack.file == i] = len(texts)
-            texts.append(unique_label(defaults[i], texts))
+            texts.append(unique_label(default, texts))
     stack.set_sources(texts, source)
     stack.drop(source < 0, "missing source")
 
@@ -228,6 +255,16 @@ def _warn_of_other_arms(stack: Stack, guessed: bool) -> None:
         )
 
 
+def _warn_of_files_without_arms(stack: Stack, name: str, files: list[int]) -> None:
+    for i, table in enumerate(stack.tables):
+        if i not in files:
+            close = table.closest(name)
+            stack.notes.warn(
+                f"{table.file} has no column {name!r}, so all its rows are taken as controls."
+                + (f" If its column {close!r} gives the arm, rename that." if close else "")
+            )
+
+
 def assign_arms(stack: Stack, name: str, treated: Any, control: Any) -> None:
     """Give each row an arm, and drop those that no analysis uses."""
     stack.tables[0].column(name)
@@ -247,14 +284,48 @@ def assign_arms(stack: Stack, name: str, treated: Any, control: Any) -> None:
     positions = np.zeros(len(labels.texts) + 1, np.intp)
     positions[[first, *others, -1]] = [*range(1, len(others) + 2), -1]
     stack.set_arms(texts, np.where(np.isin(stack.file, files), positions[codes], 0))
-    for i, table in enumerate(stack.tables):
-        if i not in files:
-            close = table.closest(name)
-            stack.notes.warn(
-                f"{table.file} has no column {name!r}, so all its rows are taken as controls."
-                + (f" If its column {close!r} gives the arm, rename that." if close else "")
-            )
+    _warn_of_files_without_arms(stack, name, files)
     _warn_of_other_arms(stack, guessed=treated is None and control is None)
     stack.drop(stack.arm < 0, "missing treatment")
     stack.drop(stack.arm > 1, "other arm")
     stack.drop((stack.arm == 1) & (stack.source > 0), "treated in an external source")
+
+
+def keep_controls(stack: Stack, name: str | None, control: Any) -> None:
+    """Drop every row but the controls, when there is no trial."""
+    if name is None:
+        if control is not None:
+            raise ValueError("Name the column of the control label, with the option treatment.")
+        text = "No treatment column is named, so every row is taken as a control."
+        names = (column for table in stack.tables for column in table.names)
+        if likely := next((n for n in names if name_key(n) in _ARM_COLUMNS), None):
+            stack.notes.warn(
+                f"{text} If column {likely!r} gives the arm, name it with the option treatment."
+            )
+        else:
+            stack.notes.note(text)
+        stack.set_arms(["control"], np.zeros(len(stack), np.intp))
+        return
+    files = _files_with(stack, name)
+    labels, codes = stack.labels(name, files)
+    present = labels.present()
+    if control is not None:
+        code = _require(labels, control, "the control label", present)
+    else:
+        usual = labels.find_any(_CONTROL_WORDS, present) or labels.find_any(["0"], present)
+        if len(usual) != 1:
+            raise ValueError(
+                f"{labels.columns[0].title} holds {labels.listed(present)}. Say which is the "
+                "control arm, with the option control."
+            )
+        code = usual[0]
+        stack.notes.note(f"In column {name!r}, {labels.texts[code]!r} is taken as the control arm.")
+    _warn_of_files_without_arms(stack, name, files)
+    # The stack's second arm is the treated one, which no external row has.
+    others = [other for other in present if other != code]
+    positions = np.full(len(labels.texts) + 1, -1)
+    positions[[code, *others]] = [0, *range(2, len(others) + 2)]
+    arms = np.where(np.isin(stack.file, files), positions[codes], 0)
+    stack.set_arms([labels.texts[code], "", *(labels.texts[other] for other in others)], arms)
+    stack.drop(stack.arm < 0, "missing treatment")
+    stack.drop(stack.arm > 0, "other arm")

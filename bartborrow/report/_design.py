@@ -222,7 +222,7 @@ def design(
     Parameters
     ----------
     data : TrialData
-        From :func:`read_controls`.
+        From :func:`~bartborrow.io.read_controls`.
     n_treated, n_control, effects, drifts, prior_weights, reference, outcome_sd, dropout
         As in :func:`~bartborrow.simulation.operating_characteristics`.
     tune : {"prior_weight", "threshold"}, default=None
@@ -245,7 +245,8 @@ def design(
     Examples
     --------
     >>> from bartborrow.datasets import make_trial
-    >>> from bartborrow.report import design, read_controls
+    >>> from bartborrow.io import read_controls
+    >>> from bartborrow.report import design
     >>> trial = make_trial(scenario=3, random_state=0)
     >>> registry = trial.X.assign(y=trial.y).query("source == 1")
     >>> data = read_controls(registry, outcome="y", covariates=[])

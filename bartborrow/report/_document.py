@@ -17,6 +17,7 @@ import numpy as np
 
 import bartborrow
 from bartborrow.io import TrialData
+from bartborrow.io._reading import PER_INPUT
 from bartborrow.report import _privacy
 from bartborrow.report._messages import flag, with_flags
 from bartborrow.report._settings import Settings
@@ -24,7 +25,6 @@ from bartborrow.report._settings import Settings
 FORMAT_VERSION = 1
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "scikit-learn")
-_REPEATED = ("encoding", "separator", "decimal", "sheet")  # given once for each file
 
 
 class Document:
@@ -160,7 +160,7 @@ def _command(kind: str, data: TrialData, options: Mapping[str, Any]) -> str:
             values = [f"{key}={item}" for key, item in value.items()]
         elif isinstance(value, list | tuple):
             values = (
-                list(map(str, value)) if name in _REPEATED else [",".join(map(_list_item, value))]
+                list(map(str, value)) if name in PER_INPUT else [",".join(map(_list_item, value))]
             )
         else:
             values = [] if value is None else [str(value)]

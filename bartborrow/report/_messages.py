@@ -30,7 +30,7 @@ _NAMES = (
 _WORDS = (
     "better|borrowing|categorical|censored|checkpoint|comparable|control|decimal|drifts|dropout|"
     "effects?|encoding|event|horizon|margin|reference|separator|sheet|source|thin|threshold|"
-    "treated|trial|tune|where"
+    "treated|treatment|trial|tune|where"
 )
 _QUOTED = r"""(?<!\w)'[^']*'(?!\w)|(?<!\w)"[^"]*"(?!\w)"""
 _PATTERN = re.compile(

@@ -1,0 +1,61 @@
+"""What reading a trial's files gives."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True, eq=False)
+class TrialData:
+    """A trial and its external controls, from :func:`read_trial` or :func:`read_controls`.
+
+    Attributes
+    ----------
+    X : DataFrame of shape (n_rows, n_covariates + 2)
+        The covariates, as floats or categories, then the treatment and the source as text. It
+        holds only the trial's two arms and the external controls.
+    y : ndarray of shape (n_rows,)
+        Floats; 0 and 1 for a binary outcome; or for survival a structured array with the fields
+        ``"event"`` and ``"time"``.
+    roles : dict
+        The parameters of :class:`~bartborrow.ExternalControlEffect` that describe X: the columns
+        ``"treatment"`` and ``"source"``, and the labels ``"trial"``, ``"treated"`` and
+        ``"control"``.
+    outcome : str
+        The name of the outcome's column, as the trial's file spells it.
+    outcome_type : {"continuous", "binary", "survival"}
+        As given, or as inferred.
+    event_label : str or None
+        The value that counts as an event in a binary outcome or a survival flag.
+    covariates : tuple of str
+        The covariates' names in X.
+    sources : tuple of str
+        The labels of the sources in X, the trial's first.
+    accounting : DataFrame
+        Counts every row of every input once, in the columns ``file``, ``source``, ``arm``,
+        ``status`` and ``rows``. The status is "used", "missing outcome", "missing baseline",
+        "missing flag", "missing treatment", "missing source", "other arm", "treated in an
+        external source", "not selected" or "total or footnote". An unknown source or arm is "".
+    notes : tuple of str
+        What was interpreted, in plain words.
+    warnings : tuple of str
+        What looks wrong but may be right. Show these prominently.
+    inputs : tuple of dict
+        For each input, the trial first: its ``"name"`` without a directory, its ``"sha256"``
+        (None for a DataFrame), and the ``"sheet"`` read (None unless there were several).
+    """
+
+    X: pd.DataFrame = field(repr=False)
+    y: NDArray[Any] = field(repr=False)
+    roles: dict[str, str]
+    outcome: str
+    outcome_type: str
+    event_label: str | None
+    covariates: tuple[str, ...]
+    sources: tuple[str, ...]
+    accounting: pd.DataFrame = field(repr=False)
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    inputs: tuple[dict[str, Any], ...]

@@ -1,0 +1,193 @@
+"""The steps from files to a TrialData, which are the same with a trial and without one."""
+
+import os
+from collections.abc import Callable, Mapping
+from itertools import combinations
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bartborrow.io._coding import Coding
+from bartborrow.io._covariates import read_covariate
+from bartborrow.io._data import TrialData
+from bartborrow.io._outcome import Outcome
+from bartborrow.io._raw import Notes, RawTable, Request
+from bartborrow.io._repeats import ID_COLUMNS, Ids, as_floats, check_copies
+from bartborrow.io._roles import PARAMETER_COLUMNS, check_parameters, select_rows, unique_label
+from bartborrow.io._spelling import label_text, name_key
+from bartborrow.io._stack import Stack
+from bartborrow.io._table import file_name, load, name_list
+
+Input: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
+
+#: The options that take one value for all the inputs, or one for each.
+PER_INPUT = ("encoding", "separator", "decimal", "sheet")
+_OF_OUTCOME = ("outcome", "outcome_type", "change_from", "event", "censored", "event_label")
+
+
+class Reading:
+    """Inputs that are loaded and stacked, with the rows that `where` selects.
+
+    The caller gives each row its source, then calls `read_values` and `result`. `options` are its
+    own keywords.
+    """
+
+    def __init__(
+        self, inputs: list[tuple[str | None, Any]], options: dict[str, Any], *, has_trial: bool
+    ) -> None:
+        self._options = options = dict(options)
+        for key in ("covariates", "categorical", "comparable"):
+            options[key] = name_list(options[key], key)
+        names = options["covariates"]
+        self._response = response = Outcome(*(options[key] for key in _OF_OUTCOME))
+        roles = {
+            "the outcome": response.name,
+            "the treatment": options["treatment"],
+            "the source": options["source"],
+            "the survival flag": response.flag,
+            "the id": options["id"],
+            "the baseline": response.change_from,
+        }
+        required = ["the outcome", "the treatment"] if has_trial else ["the outcome"]
+        for role, name in roles.items():
+            if not isinstance(name, str) and (name is not None or role in required):
+                raise ValueError(f"{role.capitalize()} must be the name of a column, got {name!r}.")
+        if not isinstance(where := options["where"], Mapping | None):
+            raise ValueError(f"where must map column names to labels, got {where!r}.")
+        options["where"] = where = {str(name): label for name, label in (where or {}).items()}
+        self._declared = set(map(name_key, options["categorical"]))
+        if unknown := self._declared - set(map(name_key, names)):
+            raise ValueError(
+                f"categorical names {min(unknown)!r}, which is not among the covariates."
+            )
+
+        notes = Notes()
+        wanted = [*names, *(name for name in roles.values() if name is not None), *where]
+        tables, self._files, self.labels = _load_all(
+            inputs,
+            {"notes": notes, "columns": wanted, "hints": ID_COLUMNS + PARAMETER_COLUMNS},
+            {key: options[key] for key in PER_INPUT},
+        )
+        _check_roles(tables[0], roles, names)
+        self.stack = stack = Stack(tables, notes)
+        # A missing column is the likeliest mistake, so it is reported first.
+        for name in filter(None, (response.name, response.change_from, response.flag, *names)):
+            stack.columns(name)
+        select_rows(stack, where)
+        check_parameters(stack)
+
+    def read_values(self, assign_arms: Callable[[], None]) -> None:
+        """Check the ids, drop the rows of no use, and read the outcome and the covariates."""
+        stack, options = self.stack, self._options
+        ids = Ids(stack, options["id"])
+        ids.check_within_sources()
+        assign_arms()
+        self._response.drop_missing(stack)
+        stack.check_losses()
+
+        coding = Coding(stack, options["comparable"])
+        self._y = y = self._response.read(stack, coding)
+        self.covariates = {
+            self.spelling(n): read_covariate(stack, n, name_key(n) in self._declared, coding)
+            for n in options["covariates"]
+        }
+        parts = [y[part] for part in y.dtype.names] if y.dtype.names else [y]
+        check_copies(stack, ids, [as_floats(c) for c in (*self.covariates.values(), *parts)])
+
+    def spelling(self, name: str) -> str:
+        """A column's name, as the first input that has it spells it."""
+        return self.stack.tables[self.stack.having(name)[0]].column(name).name
+
+    def result(self, *, treatment: str, source: str, trial: str, treated: str) -> TrialData:
+        """Raise the warnings, and return the data with these columns and labels as its roles."""
+        stack, response = self.stack, self._response
+        X = pd.DataFrame(self.covariates, index=pd.RangeIndex(len(stack)))
+        X[treatment] = pd.Index(stack.arms)[stack.arm]
+        X[source] = pd.Index(stack.sources)[stack.source]
+        stack.notes.emit()
+        return TrialData(
+            X=X,
+            y=self._y,
+            roles={
+                "treatment": treatment,
+                "source": source,
+                "trial": trial,
+                "treated": treated,
+                "control": stack.arms[0],
+            },
+            outcome=self.spelling(response.name),
+            outcome_type=str(response.kind),
+            event_label=response.event_label,
+            covariates=tuple(self.covariates),
+            sources=tuple(stack.sources[code] for code in np.unique(stack.source)),
+            accounting=stack.accounting(),
+            notes=tuple(stack.notes.notes),
+            warnings=tuple(stack.notes.warnings),
+            inputs=tuple(
+                {"name": name, "sha256": table.sha256, "sheet": table.sheet}
+                for name, table in zip(self._files, stack.tables, strict=True)
+            ),
+        )
+
+
+def _check_roles(table: RawTable, roles: dict[str, str | None], covariates: list[str]) -> None:
+    """Refuse a column that has two roles. Only the baseline may also be a covariate."""
+
+    def identity(name: str) -> Any:
+        return tuple(table.matches(name)) or name_key(name)
+
+    named = [(role, name) for role, name in roles.items() if name is not None]
+    seen: dict[Any, str] = {}
+    for role, name in named + [("a covariate", name) for name in covariates]:
+        other = seen.get(identity(name))
+        if other == role:
+            raise ValueError(f"Column {name!r} is named twice as a covariate.")
+        if other is not None and (other, role) != ("the baseline", "a covariate"):
+            raise ValueError(f"Column {name!r} cannot be both {other} and {role}.")
+        seen[identity(name)] = role
+
+
+def _for_each_input(value: Any, parameter: str, n_inputs: int) -> list[Any]:
+    values = list(value) if isinstance(value, list | tuple) else [value]
+    if len(values) not in (1, n_inputs):
+        raise ValueError(
+            f"Give {parameter} once, or once for each of the {n_inputs} inputs; got {len(values)}."
+        )
+    return values * (n_inputs // len(values))
+
+
+def labelled_sources(external: Any) -> list[tuple[str | None, Any]]:
+    """Each external input, with its label if the user gave one."""
+    if isinstance(external, Mapping):
+        return [(label_text(key), item) for key, item in external.items()]
+    if not isinstance(external, list | tuple):
+        external = [] if external is None else [external]
+    return [(None, item) for item in external]
+
+
+def _load_all(
+    inputs: list[tuple[str | None, Any]], shared: dict[str, Any], options: dict[str, Any]
+) -> tuple[list[RawTable], list[str], list[str]]:
+    """The tables, the names of their files, and a source label for each."""
+    each = {key: _for_each_input(value, key, len(inputs)) for key, value in options.items()}
+    tables: list[RawTable] = []
+    names, labels = [], []
+    for i, (label, item) in enumerate(inputs):
+        is_frame = isinstance(item, pd.DataFrame)
+        names.append(f"the {label or 'external'} DataFrame" if is_frame else file_name(item))
+        file = unique_label(names[-1], [table.file for table in tables])
+        own = {key: values[i] for key, values in each.items()}
+        tables.append(load(item, Request(file, **shared, **own)))
+        labels.append(
+            label or tables[-1].sheet or ("external" if is_frame else Path(names[-1]).stem)
+        )
+    for first, second in combinations(tables, 2):
+        if first.sha256 and (first.sha256, first.sheet) == (second.sha256, second.sheet):
+            raise ValueError(
+                f"{first.file} and {second.file} are the same file, so its patients would count "
+                "twice. Give it once; if it holds several sources, name their column with the "
+                "option source."
+            )
+    return tables, names, labels
