@@ -41,5 +41,5 @@ def run(arguments: argparse.Namespace) -> None:
     outputs = Outputs(arguments.report, arguments.json, [arguments.trial, *arguments.external])
     reading, settings = _options.given(arguments, "read"), _options.given(arguments, "run")
     data = read_trial(arguments.trial, arguments.external, **reading)
-    analysis = analyze(data, read_options=reading, verbose=shows_progress(), **settings)
+    analysis = analyze(data, verbose=shows_progress(), **settings)
     outputs.write(analysis, analysis.summary())

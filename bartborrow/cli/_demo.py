@@ -106,4 +106,5 @@ def _as_read(trial: Any) -> Any:
     )
     name = "simulated data"
     inputs = ({**data.inputs[0], "name": name},)
-    return replace(data, inputs=inputs, accounting=data.accounting.assign(file=name), notes=())
+    accounting = data.accounting.assign(file=name)
+    return replace(data, inputs=inputs, accounting=accounting, notes=(), options={})

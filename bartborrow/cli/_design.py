@@ -82,7 +82,7 @@ def run(arguments: argparse.Namespace) -> None:
     if "checkpoint" in settings:
         settings["checkpoint"] = _writable_folder(settings["checkpoint"])
     with _workers(arguments.scheduler):
-        study = design(data, read_options=reading, verbose=shows_progress(), **settings)
+        study = design(data, verbose=shows_progress(), **settings)
     outputs.write(study, study.summary())
 
 

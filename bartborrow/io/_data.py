@@ -45,6 +45,9 @@ class TrialData:
     inputs : tuple of dict
         For each input, the trial first: its ``"name"`` without a directory, its ``"sha256"``
         (None for a DataFrame), and the ``"sheet"`` read (None unless there were several).
+    options : dict
+        The keywords that the inputs were read with, such as ``"change_from"``, without those left
+        at their defaults. Labels are text, and several names are a list.
     """
 
     X: pd.DataFrame = field(repr=False)
@@ -59,3 +62,5 @@ class TrialData:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     inputs: tuple[dict[str, Any], ...]
+    options: dict[str, Any]
+    _has_own_labels: bool = field(repr=False)  # a dict's keys label the sources, not their files

@@ -24,6 +24,7 @@ Input: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
 
 #: The options that take one value for all the inputs, or one for each.
 PER_INPUT = ("encoding", "separator", "decimal", "sheet")
+_LABELS = ("treated", "control", "trial_label", "event_label")
 _OF_OUTCOME = ("outcome", "outcome_type", "change_from", "event", "censored", "event_label")
 
 
@@ -38,6 +39,7 @@ class Reading:
         self, inputs: list[tuple[str | None, Any]], options: dict[str, Any], *, has_trial: bool
     ) -> None:
         self._options = options = dict(options)
+        self._has_own_labels = any(label for label, _ in inputs[int(has_trial) :])
         for key in ("covariates", "categorical", "comparable"):
             options[key] = name_list(options[key], key)
         names = options["covariates"]
@@ -129,7 +131,18 @@ class Reading:
                 {"name": name, "sha256": table.sha256, "sheet": table.sheet}
                 for name, table in zip(self._files, stack.tables, strict=True)
             ),
+            options=_given(self._options),
+            _has_own_labels=self._has_own_labels,
         )
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that are not at their defaults, as plain data."""
+    given = {key: value for key, value in options.items() if value is not None}
+    given |= {key: label_text(given[key]) for key in _LABELS if key in given}
+    given["where"] = {name: label_text(label) for name, label in given["where"].items()}
+    unused = [key for key in ("where", "categorical", "comparable") if not given[key]]
+    return {key: value for key, value in given.items() if key not in unused}
 
 
 def _check_roles(table: RawTable, roles: dict[str, str | None], covariates: list[str]) -> None:

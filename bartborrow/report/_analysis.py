@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -44,11 +43,10 @@ class Analysis(Document):
         model: ExternalControlEffect,
         data: TrialData,
         settings: Settings,
-        read_options: Mapping[str, Any] | None,
         title: str,
         doubts: list[str],
     ) -> None:
-        super().__init__("analysis", data, settings, {}, read_options, title, doubts)
+        super().__init__("analysis", data, settings, {}, title, doubts)
         self.model = model
         self._results["outcome"]["horizon"] = getattr(model, "horizon_", None)
         names = ("cate", "pate", "treated_mean", "control_mean")
@@ -169,7 +167,6 @@ def analyze(
     data: TrialData,
     *,
     title: str | None = None,
-    read_options: Mapping[str, Any] | None = None,
     n_jobs: int | None = None,
     verbose: int = 0,
     **settings: Any,
@@ -184,9 +181,6 @@ def analyze(
         From :func:`~bartborrow.io.read_trial`.
     title : str, default=None
         The report's heading.
-    read_options : dict, default=None
-        The keywords that were given to ``read_trial``. With them the results name any baseline
-        that was subtracted, and hold the command that repeats the analysis.
     n_jobs : int, default=None
         How many chains run at once. It does not change the results.
     verbose : int, default=0
@@ -240,4 +234,4 @@ def analyze(
     for doubt in doubts:
         warnings.warn(doubt, UserWarning, stacklevel=2)
     title = title or f"Effect of treatment on {data.outcome}"
-    return Analysis(model, data, checked, read_options, title, doubts)
+    return Analysis(model, data, checked, title, doubts)

@@ -55,11 +55,10 @@ class DesignStudy(Document):
         data: TrialData,
         settings: Settings,
         options: Mapping[str, Any],
-        read_options: Mapping[str, Any] | None,
         title: str,
         doubts: list[str],
     ) -> None:
-        super().__init__("design", data, settings, options, read_options, title, doubts)
+        super().__init__("design", data, settings, options, title, doubts)
         self.result = result
         self._shown = shown = result.check if isinstance(result, Calibration) else result
         rule = SuccessRule(shown.margin, shown.threshold, shown.better)
@@ -212,7 +211,6 @@ def design(
     n_replicates: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     title: str | None = None,
-    read_options: Mapping[str, Any] | None = None,
     n_jobs: int | None = None,
     verbose: int = 0,
     **settings: Any,
@@ -230,7 +228,7 @@ def design(
         range of drifts. A prior weight is chosen under robust borrowing.
     max_type_i_error, power_drift, n_replicates, checkpoint, n_jobs
         As in those functions. None is their default.
-    title, read_options, verbose, **settings
+    title, verbose, **settings
         As in :func:`analyze`.
 
     Returns
@@ -290,7 +288,7 @@ def design(
     for doubt in doubts + caught:
         warnings.warn(doubt, UserWarning, stacklevel=2)
     title = title or f"Design of a trial on {data.outcome}"
-    return DesignStudy(result, data, checked, options, read_options, title, doubts + caught)
+    return DesignStudy(result, data, checked, options, title, doubts + caught)
 
 
 def _check_tuning(given: dict[str, Any]) -> None:

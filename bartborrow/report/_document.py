@@ -36,14 +36,13 @@ class Document:
         data: TrialData,
         settings: Settings,
         options: Mapping[str, Any],
-        read_options: Mapping[str, Any] | None,
         title: str,
         doubts: list[str],
     ) -> None:
         self.data, self._settings = data, settings
         self.warnings = list(dict.fromkeys(map(with_flags, [*data.warnings, *doubts])))
         self.notes = list(map(with_flags, data.notes))
-        reading = {"outcome": data.outcome, **(read_options or {}), "covariates": data.covariates}
+        reading = {"outcome": data.outcome, **data.options, "covariates": data.covariates}
         chosen = {**reading, **asdict(settings), **options}
         self._results: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
@@ -68,7 +67,7 @@ class Document:
                 **{name: version(name) for name in _LIBRARIES},
             },
         }
-        if read_options is not None and all(item["sha256"] for item in data.inputs):
+        if _flags_can_repeat(data):
             defaults = asdict(Settings())
             # The direction and the seed are always spelled out.
             del defaults["better"], defaults["random_state"]
@@ -139,6 +138,13 @@ def _patients(data: TrialData) -> dict[str, Any]:
         "groups": groups,
         "accounting": table.to_dict("records"),
     }
+
+
+def _flags_can_repeat(data: TrialData) -> bool:
+    """Whether the command line can read the same inputs in the same way."""
+    has_gaps = any(None in np.ravel(data.options.get(name, ())) for name in PER_INPUT)
+    are_files = all(item["sha256"] for item in data.inputs)
+    return are_files and not (has_gaps or data._has_own_labels)
 
 
 def _list_item(value: Any) -> str:

@@ -8,7 +8,8 @@ import sys
 import pytest
 
 from bartborrow import ExternalControlEffect
-from bartborrow.report import Analysis, _page, read_results
+from bartborrow.io import read_trial
+from bartborrow.report import Analysis, _page, analyze, read_results
 
 COLUMNS = "--outcome y --treatment treatment --covariates x1,x2"
 QUICK = "--chains 2 --burn 30 --draws 200 --trees 10 --jobs 1"
@@ -47,6 +48,23 @@ def test_the_recorded_command_repeats_the_results(run, files):
     assert str(files) not in (files / "a.json").read_text()
     again = run(f"{first['command'].removeprefix('bartborrow')} --json -")
     assert json.loads(again.out) == first
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_python_callers_results_say_how_the_files_were_read(run):
+    reading = {"outcome": "y", "treatment": "treatment", "covariates": "x1,x2", "change_from": "x3"}
+    reading |= {"treated": 1.0, "where": {"x4": 1}}
+
+    def results(external, **more):
+        data = read_trial("trial.csv", external, **reading, **more)
+        return analyze(data, model="nnhm", n_chains=1, n_draws=50).to_dict()
+
+    first = results("registry.csv")
+    assert first["outcome"]["change_from"] == "x3"
+    again = run(f"{first['command'].removeprefix('bartborrow')} --json -")
+    assert json.loads(again.out) == first
+    assert results({"old": "registry.csv"})["command"] is None
+    assert results("registry.csv", separator=[None, ","])["command"] is None
 
 
 def test_a_binary_outcome_names_its_model_and_its_direction(run):

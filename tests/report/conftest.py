@@ -73,7 +73,7 @@ def hostile(tmp_path_factory, quick_analysis):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         data = read_trial(paths[0], paths[1:], **reading)
-    return quick_analysis(data, read_options=reading, title="</title><u>x</u>")
+    return quick_analysis(data, title="</title><u>x</u>")
 
 
 @pytest.fixture(scope="session")
