@@ -1,16 +1,20 @@
 """Fast BART for scikit-learn, and borrowing of external controls in clinical trials."""
 
-from bartborrow.bart import BARTClassifier, BARTRegressor, BARTSurvival
-from bartborrow.effect import ExternalControlEffect
-from bartborrow.hierarchical import (
-    HLMClassifier,
-    HLMRegressor,
-    HLMSurvival,
-    NNHMClassifier,
-    NNHMRegressor,
-    NNHMSurvival,
-)
-from bartborrow.posterior import Posterior
+import importlib
+import typing
+
+if typing.TYPE_CHECKING:
+    from bartborrow.bart import BARTClassifier, BARTRegressor, BARTSurvival
+    from bartborrow.effect import ExternalControlEffect
+    from bartborrow.hierarchical import (
+        HLMClassifier,
+        HLMRegressor,
+        HLMSurvival,
+        NNHMClassifier,
+        NNHMRegressor,
+        NNHMSurvival,
+    )
+    from bartborrow.posterior import Posterior
 
 __version__ = "0.1.0"
 
@@ -28,3 +32,31 @@ __all__ = [
     "Posterior",
     "__version__",
 ]
+
+# Each is imported on first use, so that the command line can give its help without scikit-learn.
+_HOMES = {
+    "BARTClassifier": "bart",
+    "BARTRegressor": "bart",
+    "BARTSurvival": "bart",
+    "ExternalControlEffect": "effect",
+    "HLMClassifier": "hierarchical",
+    "HLMRegressor": "hierarchical",
+    "HLMSurvival": "hierarchical",
+    "NNHMClassifier": "hierarchical",
+    "NNHMRegressor": "hierarchical",
+    "NNHMSurvival": "hierarchical",
+    "Posterior": "posterior",
+}
+_MODULES = ("datasets", "diagnostics", "io", "model_selection", "plotting", "report", "simulation")
+
+
+def __getattr__(name: str) -> typing.Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_MODULES])

@@ -3,6 +3,8 @@
 import ast
 import importlib
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -49,3 +51,20 @@ def test_the_api_reference_lists_exactly_the_public_names():
     for module, text in sections.items():
         public = set(importlib.import_module(module).__all__) - {"__version__"}
         assert set(re.findall(r"^   (\w+)$", text, re.MULTILINE)) == public
+
+
+def test_every_public_name_and_module_is_an_attribute():
+    assert set(dir(bartborrow)) == {*bartborrow.__all__, *LAYERS[5:-1]}
+    for name in LAYERS[5:-1]:
+        assert bartborrow.__getattr__(name).__name__ == f"bartborrow.{name}"
+    for name in set(bartborrow.__all__) - {"__version__"}:
+        assert getattr(bartborrow, name).__name__ == name
+    assert not hasattr(bartborrow, "BARTRanker")
+
+
+def test_help_does_not_wait_for_the_library():
+    command = [sys.executable, "-X", "importtime", "-m", "bartborrow", "analyze", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "--covariates" in result.stdout
+    assert "bartborrow.cli" in result.stderr
+    assert "numpy" not in result.stderr

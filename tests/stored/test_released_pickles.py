@@ -3,6 +3,8 @@
 import pickle
 import pickletools
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -39,6 +41,24 @@ def test_stored_results_print_their_stored_numbers(version):
     assert len({type(result) for result, _ in stored}) >= 7
     for result, printed in stored:
         assert re.findall(r"[\d.]*\d", repr(result)) == re.findall(r"[\d.]*\d", printed)
+
+
+OPEN_EACH_ALONE = """
+import pickle, sys
+for stored in pickle.load(sys.stdin.buffer):
+    for name, module in list(sys.modules.items()):
+        if name.startswith("bartborrow") and module.__file__.endswith(".py"):
+            del sys.modules[name]
+    print(type(pickle.loads(stored)).__name__)
+"""
+
+
+def test_each_pickle_opens_with_nothing_imported_before_it(cases):
+    results = pickle.loads(Path(__file__).with_name(f"results_v{FORMAT_VERSION}.pkl").read_bytes())
+    items = [case["model"] for case in cases] + [result for result, _ in results]
+    stored = pickle.dumps([pickle.dumps(item) for item in items])
+    opened = subprocess.check_output([sys.executable, "-c", OPEN_EACH_ALONE], input=stored)
+    assert opened.decode().split() == [type(item).__name__ for item in items]
 
 
 def test_pickles_name_only_public_classes(cases):
