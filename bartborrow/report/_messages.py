@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from sklearn.exceptions import ConvergenceWarning
+
 #: The parameters whose flag is not just their own name.
 _RENAMED = {
     "min_samples_leaf": "min-leaf",
@@ -40,6 +42,7 @@ _PATTERN = re.compile(
     rf"|(?:^|(?<=^Each of )|(?<=^Give ))(?P<word>{_WORDS})(?= must | is for | is empty| once,)"
     rf"|{_QUOTED}"
 )
+# Each of these stands in one of the package's messages, which a test checks.
 _PHRASES = {
     "(or thin)": "(or --thin)",
     "lower the horizon": "lower --horizon",
@@ -54,15 +57,16 @@ _PHRASES = {
     "categorical names": "--categorical names",
     "check y and": "check the outcome and",
     "pass a classifier, such as BARTClassifier(),": "add --outcome-type binary,",
-    "Let the model use it (in BART, a source_split_weight and a split weight above 0), or set": (
-        "Raise --trees or --draws, or set"
-    ),
-    " of X is missing (NaN), or holds a category unseen in fit,": " is missing",
+    "Let the model use it (in BART, a source_split_weight and a split weight, or a source_scale, "
+    "above 0), or set": "Raise --trees or --draws, or set",
+    ", or holds a category unseen in fit,": "",
     " of X is missing (NaN)": " is missing",
     "None or a non-zero integer": "a non-zero integer",
     "time in y is": "time is",
-    "a ConvergenceWarning": "a warning about convergence",
-    "a UserWarning": "a warning",
+}
+_CATEGORIES = {
+    f"a {ConvergenceWarning.__name__}": "a warning about convergence",
+    f"a {UserWarning.__name__}": "a warning",
 }
 _UNPRINTABLE = re.compile(
     "[\0-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
@@ -85,7 +89,7 @@ def with_flags(message: str) -> str:
         names = filter(None, match.group("option", "second", "name", "word"))
         return " and ".join(map(flag, names)) or match[0]
 
-    for phrase, plain in _PHRASES.items():
+    for phrase, plain in (_PHRASES | _CATEGORIES).items():
         message = message.replace(phrase, plain)
     return _PATTERN.sub(reword, message)
 

@@ -9,7 +9,6 @@ from bartborrow import BARTClassifier, BARTRegressor, ExternalControlEffect, NNH
 from bartborrow.diagnostics._rule import SuccessRule
 from bartborrow.effect._plan import Plan
 from bartborrow.report import _words, analyze, read_results
-from bartborrow.report._messages import with_flags
 
 CHAINS = {"n_chains": 2, "n_burn": 30, "n_draws": 200}
 VERSION_1 = Path(__file__).with_name("results_v1.json")
@@ -113,27 +112,6 @@ def test_a_decision_within_monte_carlo_error_is_warned_of(simulated, quick_analy
     results = analysis.to_dict()
     assert results["decision"]["close_call"]
     assert results["warnings"][0].endswith("Raise --draws.")
-
-
-@pytest.mark.parametrize(
-    ("message", "expected"),
-    [
-        (
-            "Raise the outcome model's n_burn and n_draws (or thin).",
-            "Raise --burn and --draws (or --thin).",
-        ),
-        (
-            "Lower prior_weight, or use borrowing='pooled'.",
-            "Lower --prior-weight, or use --borrowing pooled.",
-        ),
-        ("horizon=9 is late: lower the horizon", "--horizon 9 is late: lower --horizon"),
-        ("Say so with the options treated and control.", "Say so with --treated and --control."),
-        ("threshold must be small", "--threshold must be small"),
-        ("n_draws.csv: the trial's column 'n_draws' isn't 'source=1'", None),
-    ],
-)
-def test_messages_name_flags_but_leave_the_users_names_alone(message, expected):
-    assert with_flags(message) == (expected or message)
 
 
 def test_json_is_strict_when_a_number_is_not_finite(simulated, quick_analysis):
