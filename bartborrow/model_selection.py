@@ -243,7 +243,7 @@ def compare(
     seed = draw_entropy(model._root_random_state() if random_state is None else random_state)
     methods = _methods(model, estimators, borrowing)
     data = TrialData.read(X, y, next(iter(methods.values())))
-    data.rows.warn_left_out(stacklevel=2)
+    data.rows.warn_left_out()
     used = ~data.rows.left_out
     folds = _folds(model, data, cv, seed)
 

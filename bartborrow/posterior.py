@@ -1,7 +1,6 @@
 """The posterior distribution of one number, and how well the chains explored it."""
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -13,6 +12,7 @@ from bartborrow._core import convergence
 from bartborrow._core.quantiles import draws_interval
 from bartborrow._core.stored import StoredMixin
 from bartborrow._core.validation import check_integer, check_level, check_real
+from bartborrow._core.warn import warn
 
 __all__ = ["Posterior"]
 
@@ -101,7 +101,7 @@ class Posterior(StoredMixin):
     def sd(self) -> float:
         """The posterior standard deviation. With a single draw it warns and is NaN."""
         if self._draws.size == 1:
-            warnings.warn("One draw has no sd. Raise n_draws.", RuntimeWarning, stacklevel=2)
+            warn("One draw has no sd. Raise n_draws.", RuntimeWarning)
             return math.nan
         spread = np.ptp(self._draws)  # as the unit, it keeps the squares in range
         return float(spread * ((self._draws - self._draws[0]) / (spread or 1.0)).std(ddof=1))
@@ -173,11 +173,10 @@ class Posterior(StoredMixin):
         if name in self._known:
             return self._known[name]
         if not self._can_diagnose():
-            warnings.warn(
+            warn(
                 f"Convergence cannot be judged from fewer than {convergence.MIN_DRAWS} draws a "
                 "chain. Raise n_draws.",
                 RuntimeWarning,
-                stacklevel=4,
             )
             return math.nan
         return diagnostic(self._draws.reshape(self._n_chains, -1))

@@ -1,7 +1,5 @@
 """Turns X into the numbers that the samplers take."""
 
-import inspect
-import warnings
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -11,6 +9,7 @@ from numpy.typing import NDArray
 
 from bartborrow._core.stored import record
 from bartborrow._core.tables import Column, Table, as_table
+from bartborrow._core.warn import warn
 
 # Text with more levels than this is suspect if they read as numbers, or hardly ever repeat.
 _FEW_LEVELS = 10
@@ -264,12 +263,10 @@ def _warn_if_misread(column: Column) -> None:
         advice = "Drop it if it is an identifier, or convert it to numbers"
     else:
         return
-    warnings.warn(
+    warn(
         f"{column.title} {problem}, so it is taken as {len(labels)} unordered categories in "
         f"{n_rows} rows. {advice}. If categories are meant, give it a category dtype or list it "
-        "in categorical_features.",
-        UserWarning,
-        stacklevel=_outside_package(),
+        "in categorical_features."
     )
 
 
@@ -279,14 +276,6 @@ def _reads_as_number(text: str) -> bool:
     except ValueError:
         return False
     return True
-
-
-def _outside_package() -> int:
-    """The caller's `stacklevel` for the nearest code outside this package."""
-    level, frame = 0, inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("bartborrow."):
-        level, frame = level + 1, frame.f_back
-    return level
 
 
 def _sorted_levels(column: Column) -> NDArray[Any]:

@@ -1,6 +1,5 @@
 """What the BART estimators share: their parameters, the fit, and the sum of trees at new rows."""
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
 from pickle import UnpicklingError
@@ -28,6 +27,7 @@ from bartborrow._core.validation import (
     check_sample_weight,
     draw_entropy,
 )
+from bartborrow._core.warn import warn_of_small_sources
 from bartborrow.bart._binning import MOST_CUTS, Binner
 from bartborrow.bart._chain import (
     Rows,
@@ -179,11 +179,10 @@ class BaseBART(OutcomeModel):
     def _warn_of_small_sources(self, encoder: ColumnEncoder, encoded: Encoded) -> None:
         small = encoder.sources[np.bincount(encoded.source) < self.min_samples_leaf].tolist()
         if small:
-            warnings.warn(
+            warn_of_small_sources(
                 f"Source(s) {brief_list(small)} have fewer rows than min_samples_leaf="
                 f"{self.min_samples_leaf}. No tree can set them apart, so they are pooled with "
-                "the others.",
-                stacklevel=4,
+                "the others."
             )
 
     def _prior(

@@ -1,6 +1,5 @@
 """Checks of the weights on rows and on columns."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 from bartborrow._core.columns import ColumnEncoder, find_column
 from bartborrow._core.tables import Table
 from bartborrow._core.validation import check_real
+from bartborrow._core.warn import warn
 
 Floats = NDArray[np.float64]
 
@@ -27,10 +27,9 @@ def check_weight_scale(weights: Floats) -> Floats | None:
     mean = weights.mean()
     if mean < 0.1 or (mean > 2 and np.any(weights % 1)):
         harm = "will hardly leave its prior" if mean < 1 else "will be overconfident"
-        warnings.warn(
+        warn(
             f"The mean sample_weight is {mean:.2g}. A weight counts as that many rows, so the "
-            f"model {harm}. If the weights only rank the rows, rescale them to a mean of 1.",
-            stacklevel=4,
+            f"model {harm}. If the weights only rank the rows, rescale them to a mean of 1."
         )
     return None if np.all(weights == 1) else np.maximum(weights, WEIGHT_LIMIT**-2)
 

@@ -108,7 +108,7 @@ class Fits:
                 "error. Raise the outcome model's n_draws."
             )
         if not self._warned:
-            results.warn_of_doubts(self.plan, stacklevel=5)
+            results.warn_of_doubts(self.plan)
         return results.attributes
 
     @property

@@ -145,7 +145,7 @@ def overlap(model: ExternalControlEffect, X: Any, y: Any = None) -> OverlapResul
     trial, external = rows.trial_patients, np.flatnonzero(rows.control & ~rows.in_trial)
     if not len(external):
         raise ValueError("X has no external controls to compare with the trial's patients.")
-    rows.warn_left_out(stacklevel=2)
+    rows.warn_left_out()
 
     used, n = np.append(trial, external), len(trial)
     codes = rows.source.codes[used]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from bartborrow._core.columns import brief_list
 from bartborrow._core.tables import Table
+from bartborrow._core.warn import warn
 from bartborrow.effect._layout import Data, Layout
 from bartborrow.effect._outcome_model import checked_draws, failing_as, row_blocks
 from bartborrow.posterior import Posterior
@@ -161,27 +161,24 @@ def check_independent(treated: Posterior, control: Posterior) -> None:
         )
 
 
-def warn_if_no_gap(gaps: dict[Any, Posterior], control: Posterior, stacklevel: int) -> None:
+def warn_if_no_gap(gaps: dict[Any, Posterior], control: Posterior) -> None:
     """Warn of sources that the control model never told from the trial."""
     rounding = 64 * math.ulp(np.abs(control.draws).max())
     if pooled := [source for source, gap in gaps.items() if np.abs(gap.draws).max() <= rounding]:
-        warnings.warn(
+        warn(
             f"The gap of source {brief_list(pooled)} is 0 in every draw: the control model never "
             "used the source, so those controls were pooled and the gap is no evidence of "
             "agreement. Let the model use it (in BART, a source_split_weight and a split weight, "
-            "or a source_scale, above 0), or set borrowing='pooled' if pooling is meant.",
-            UserWarning,
-            stacklevel=stacklevel + 1,
+            "or a source_scale, above 0), or set borrowing='pooled' if pooling is meant."
         )
 
 
-def warn_unless_converged(cate: Posterior, stacklevel: int) -> None:
+def warn_unless_converged(cate: Posterior) -> None:
     """Warn if the chains disagree on the average effect."""
     if cate.rhat > MAX_RHAT:
-        warnings.warn(
+        warn(
             f"The chains disagree on the effect: R-hat is {cate.rhat:.3f}, above {MAX_RHAT}, so "
             "the estimate and its interval are unreliable. Raise the outcome model's n_burn and "
             "n_draws (or thin).",
             ConvergenceWarning,
-            stacklevel=stacklevel + 1,
         )

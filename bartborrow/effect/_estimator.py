@@ -195,7 +195,7 @@ class ExternalControlEffect(Predictions, StoredMixin, BaseEstimator):
         self._arms, self._resampling = results.arms, results.resampling
         self._trial_effects = results.patient_effects
         self.__dict__.update(results.attributes)
-        results.warn_of_doubts(plan, stacklevel=3)
+        results.warn_of_doubts(plan)
         return plan
 
     def _fit_arms(self, X: Any, y: Any) -> Plan:

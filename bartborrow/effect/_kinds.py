@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -16,6 +15,7 @@ from bartborrow._core.classes import check_labels, encode_classes
 from bartborrow._core.columns import brief_list
 from bartborrow._core.survival import check_survival_target, choose_time_grid, concordance
 from bartborrow._core.validation import check_real, check_target
+from bartborrow._core.warn import warn
 from bartborrow.effect._outcome_model import is_classifier
 from bartborrow.effect._rows import Rows
 
@@ -184,12 +184,10 @@ def _warn_of_short_follow_up(times: NDArray[np.float64], rows: Rows, horizon: fl
         for code in np.unique(rows.source.codes[external])
     }
     if short := [f"{source!r} ends at {t:g}" for source, t in longest.items() if t < horizon]:
-        warnings.warn(
+        warn(
             f"External follow-up is shorter than horizon={horizon:g}: source "
             f"{', source '.join(short)}. Beyond that its survival, and so part of its gap, is "
-            "the model's extrapolation. Check the unit of time, or lower the horizon.",
-            UserWarning,
-            stacklevel=7,
+            "the model's extrapolation. Check the unit of time, or lower the horizon."
         )
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 from bartborrow._core.columns import brief_list, find_column
 from bartborrow._core.stored import record
 from bartborrow._core.tables import Table, numpy_column
+from bartborrow._core.warn import warn
 
 #: What an outcome model is given: a pandas frame for any frame, and otherwise an array.
 Data: TypeAlias = "pd.DataFrame | NDArray[Any]"
@@ -133,11 +133,9 @@ class Layout:
                 f"{len(positions)} covariates alone."
             )
         if self.names != names:
-            warnings.warn(
+            warn(
                 "X has column names in only one of fit and this call, so its columns are matched "
-                "by position.",
-                UserWarning,
-                stacklevel=4,
+                "by position."
             )
         return self._as_in_fit(table, positions if width == self.width else list(range(width)))
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bartborrow._core.validation import draw_entropy
+from bartborrow._core.warn import small_sources_told
 from bartborrow.effect import _averages, _outcome_model
 from bartborrow.effect._arms import Arms, TrialData
 from bartborrow.effect._robust import ControlDraws, weight_of_each
@@ -62,7 +63,7 @@ class Plan:
         shared = data.kind.settle(data.y, data.rows, borrowing, models)
         if analysis.borrowing == "robust":
             weight_of_each(analysis.prior_weight, data.sources(borrowing).tolist()[1:])
-        data.rows.warn_left_out(stacklevel=5)
+        data.rows.warn_left_out()
 
         entropy = draw_entropy(analysis._root_random_state())
         seeds = Seeds.derive(entropy)
@@ -94,8 +95,10 @@ class Plan:
 
     def _fit(self, arm: str, model: Any, rows: Callable[[], tuple[Any, Any]]) -> Any:
         if arm not in self._fitted:
-            with _outcome_model.failing_as(
-                f"The {arm} arm's model cannot be fitted", self.data.layout
+            context = f"The {arm} arm's model cannot be fitted"
+            with (
+                _outcome_model.failing_as(context, self.data.layout),
+                small_sources_told(_outcome_model.smallest_source(model) is not None),
             ):
                 model.fit(*rows())
             self._fitted.add(arm)

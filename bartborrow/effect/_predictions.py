@@ -207,7 +207,7 @@ class Predictions(ABC):
                 f"Scores use the trial's patients only and need at least {minimum}, but X has "
                 f"{len(at)} in {len(table)} rows. To cross-validate, use TrialKFold."
             )
-        rows.warn_left_out(stacklevel=3)
+        rows.warn_left_out()
         return table, rows, at, outcome[at]
 
     def _predict(self, table: Table, rows: Rows, at: NDArray[np.intp]) -> NDArray[Any]:

@@ -75,10 +75,10 @@ class Results(NamedTuple):
             return cls(attributes, arms.resampled(resampling[1]), resampling, None)
         return cls(attributes, arms, None, patient_effects)
 
-    def warn_of_doubts(self, plan: Plan, stacklevel: int) -> None:
+    def warn_of_doubts(self, plan: Plan) -> None:
         """Warn of gaps that may hide a conflict, and of chains that disagree."""
         if gaps := self.attributes["gap_"]:
-            warn_if_separated(plan.data, stacklevel + 1)
+            warn_if_separated(plan.data)
             # Sources too small for a leaf have had a warning of their own.
             leaf = smallest_source(plan.control)
             small = [group.source for group in small_sources(plan.groups, leaf)]
@@ -86,8 +86,8 @@ class Results(NamedTuple):
             if hasattr(plan.control, "survival_draws"):
                 gaps, level = _gaps_at_the_horizon(plan)
             gaps = {source: gap for source, gap in gaps.items() if source not in small}
-            _averages.warn_if_no_gap(gaps, level, stacklevel + 1)
-        _averages.warn_unless_converged(self.attributes["cate_"], stacklevel + 1)
+            _averages.warn_if_no_gap(gaps, level)
+        _averages.warn_unless_converged(self.attributes["cate_"])
 
 
 def _gaps_at_the_horizon(plan: Plan) -> tuple[dict[Any, Posterior], Posterior]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 from bartborrow._core.columns import brief_list
 from bartborrow._core.stored import record
 from bartborrow._core.tables import Table
+from bartborrow._core.warn import warn
 from bartborrow.effect._layout import Layout
 
 TREATED = "treated"
@@ -176,7 +176,7 @@ class Rows:
         order = {TREATED: 0, CONTROL: 1, LEFT_OUT: 3}
         return sorted(groups, key=lambda group: order.get(group.role, 2))
 
-    def warn_left_out(self, stacklevel: int) -> None:
+    def warn_left_out(self) -> None:
         """Count, in a warning, the treated external patients and those of other arms."""
         n_external = np.count_nonzero(self.treated & ~self.in_trial)
         other = ~(self.treated | self.control)
@@ -186,11 +186,9 @@ class Rows:
         if other.any():
             reasons.append(f"{np.count_nonzero(other)} in other arms ({self.arm.found(other)})")
         if reasons:
-            warnings.warn(
+            warn(
                 f"Left out {np.count_nonzero(self.left_out)} of {len(other)} rows: "
-                f"{' and '.join(reasons)}.",
-                UserWarning,
-                stacklevel=stacklevel + 1,
+                f"{' and '.join(reasons)}."
             )
 
 
@@ -219,10 +217,8 @@ def check_borrowing(groups: list[Group], borrowing: str, min_samples_leaf: int |
         )
     small = [f"{g.source!r} has {g.patients}" for g in small_sources(groups, min_samples_leaf)]
     if small:
-        warnings.warn(
+        warn(
             f"No tree can tell apart a source with fewer than min_samples_leaf={min_samples_leaf} "
             f"controls, so it is pooled with the others and its gap understates any conflict: "
-            f"source {', source '.join(small)}. Merge or drop it, or lower min_samples_leaf.",
-            UserWarning,
-            stacklevel=6,
+            f"source {', source '.join(small)}. Merge or drop it, or lower min_samples_leaf."
         )

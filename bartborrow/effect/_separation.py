@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bartborrow._core.tables import Column
+from bartborrow._core.warn import warn
 from bartborrow.effect._arms import TrialData
 
 #: How often, at most, controls drawn from one population are reported as separated.
@@ -63,15 +63,13 @@ def describe_separations(separations: list[Separation]) -> str:
     return "; ".join(parts)
 
 
-def warn_if_separated(data: TrialData, stacklevel: int) -> None:
+def warn_if_separated(data: TrialData) -> None:
     """Warn of covariates that can take the place of the source in the control model."""
     if separations := find_separations(data):
-        warnings.warn(
+        warn(
             f"Among the controls, {describe_separations(separations)}. A model can put the "
             "source's effect down to such a column, so the gap may hide a conflict. Drop or "
-            "recode the column, or use borrowing='none'.",
-            UserWarning,
-            stacklevel=stacklevel + 1,
+            "recode the column, or use borrowing='none'."
         )
 
 

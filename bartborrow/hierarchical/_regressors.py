@@ -1,6 +1,5 @@
 """HLM and NNHM for a continuous outcome. Pickles name this module: the classes must stay here."""
 
-import warnings
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,6 +9,7 @@ from sklearn.utils import Tags
 from bartborrow._core.columns import Encoded
 from bartborrow._core.outcome import OutcomeRegressor
 from bartborrow._core.validation import check_choice, check_flag, check_target
+from bartborrow._core.warn import warn
 from bartborrow.hierarchical._base import HierarchicalModel
 from bartborrow.hierarchical._design import LARGEST_ENTRY, centre_and_sd
 from bartborrow.hierarchical._docs import with_shared_docs
@@ -131,12 +131,10 @@ class _HierarchicalRegressor(HierarchicalModel, OutcomeRegressor):
             raise ValueError(f"y exceeds {LARGEST_ENTRY:g}. Rescale it, or set standardize=True.")
         size = np.sqrt(np.mean(y**2))
         if size > 5 * self.coef_scale:
-            warnings.warn(
+            warn(
                 f"y is typically of size {size:.3g}, but with standardize=False the coefficients' "
                 f"prior SD is coef_scale={self.coef_scale:g} in its units, which pulls the fit "
-                "towards zero. Set standardize=True, or raise coef_scale.",
-                UserWarning,
-                stacklevel=3,
+                "towards zero. Set standardize=True, or raise coef_scale."
             )
 
     def _link(self, values: Floats) -> Floats:

@@ -17,6 +17,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bartborrow._core.columns import brief_list
+from bartborrow._core.warn import warn
 from bartborrow.io._limits import check_shape
 from bartborrow.io._spelling import (
     MISSING,
@@ -45,7 +46,7 @@ class Notes:
     def emit(self) -> None:
         """Raise the warnings in the caller of a public function."""
         for text in self.warnings:
-            warnings.warn(text, UserWarning, stacklevel=3)
+            warn(text)
 
 
 @dataclass(frozen=True)

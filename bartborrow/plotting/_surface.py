@@ -122,7 +122,7 @@ class SurfaceDisplay:
         j, name, x = _base.read_covariate(arms.layout, covariates, feature)
         if np.isnan(x[patients]).all():
             raise ValueError(f"X has no patient of the trial with a value of {name!r}.")
-        rows.warn_left_out(stacklevel=2)
+        rows.warn_left_out()
 
         members = {_TREATED: rows.treated & rows.in_trial, _CONTROL: rows.control & rows.in_trial}
         surfaces = {_TREATED: (arms.treated, 0, patients), _CONTROL: (arms.control, 0, patients)}

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-import warnings
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from bartborrow._core.warn import warn
 from bartborrow.diagnostics._rule import SuccessRule
 from bartborrow.effect import ExternalControlEffect
 from bartborrow.io import TrialData
@@ -232,6 +232,6 @@ def analyze(
         model.fit(data.X, data.y)
     doubts = doubts_about(settings, data) + caught + _doubts_of_precision(model.cate_, checked.rule)
     for doubt in doubts:
-        warnings.warn(doubt, UserWarning, stacklevel=2)
+        warn(doubt)
     title = title or f"Effect of treatment on {data.outcome}"
     return Analysis(model, data, checked, title, doubts)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bartborrow._core.warn import warn
 from bartborrow.diagnostics._rule import SuccessRule
 from bartborrow.io import TrialData
 from bartborrow.report import _figures, _page, _words
@@ -286,7 +286,7 @@ def design(
             raise
         raise ValueError(str(error)) from error
     for doubt in doubts + caught:
-        warnings.warn(doubt, UserWarning, stacklevel=2)
+        warn(doubt)
     title = title or f"Design of a trial on {data.outcome}"
     return DesignStudy(result, data, checked, options, title, doubts + caught)
 

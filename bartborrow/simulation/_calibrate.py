@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import os
 import textwrap
-import warnings
 import zlib
 from functools import partial
 from pathlib import Path
@@ -18,6 +17,7 @@ from sklearn.base import clone
 
 from bartborrow._core.stored import StoredMixin
 from bartborrow._core.validation import check_choice, check_integer, check_real, draw_entropy
+from bartborrow._core.warn import warn
 from bartborrow.diagnostics._rule import SuccessRule
 from bartborrow.effect import ExternalControlEffect
 from bartborrow.effect._tasks import check_analysis
@@ -285,7 +285,7 @@ def calibrate(
     stages = (OperatingCharacteristics(planning, each, final) for each in (search, check))
     result = Calibration(model, tune, design, cap, *stages)
     if not result.held:
-        warnings.warn(result._verdict(), UserWarning, stacklevel=2)
+        warn(result._verdict())
     return result
 
 

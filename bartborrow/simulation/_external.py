@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +13,7 @@ from sklearn.base import clone
 from bartborrow._core.classes import encode_classes
 from bartborrow._core.columns import brief_list, find_column
 from bartborrow._core.tables import Table, as_table
+from bartborrow._core.warn import warn
 from bartborrow.effect._kinds import BINARY, Kind
 from bartborrow.effect._layout import Data, Layout, as_data, take_rows
 from bartborrow.effect._rows import LabelColumn, Labels
@@ -146,11 +146,9 @@ def _controls(table: Table, position: int | None, control: Any) -> NDArray[np.in
     arm.require("control", control)
     is_control = arm.codes == arm.code(control)
     if not is_control.all():
-        warnings.warn(
+        warn(
             f"Left out {np.count_nonzero(~is_control)} of {len(table)} rows, which are not "
-            f"controls: they have {arm.found(~is_control)} in {arm.description}.",
-            UserWarning,
-            stacklevel=6,
+            f"controls: they have {arm.found(~is_control)} in {arm.description}."
         )
     return np.flatnonzero(is_control)
 

@@ -169,7 +169,7 @@ class _Replicate:
             arms = (Posterior(draws, control.n_chains) for draws in (treated, control.mean))
             _averages.check_independent(*arms)
         effect = treated - control.mean
-        _averages.warn_unless_converged(Posterior(effect, control.n_chains), stacklevel=1)
+        _averages.warn_unless_converged(Posterior(effect, control.n_chains))
         return effect, control, truth.cate(self.patients, *shifts)
 
     def _treated(self, plan: Callable[[], Plan], shift: float) -> Floats:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +12,7 @@ from sklearn.base import clone
 from sklearn.exceptions import FitFailedWarning
 
 from bartborrow._core.validation import check_integer, check_real
+from bartborrow._core.warn import small_sources_told, warn
 from bartborrow.diagnostics._rule import SuccessRule
 from bartborrow.effect._outcome_model import smallest_source
 from bartborrow.effect._robust import FEWEST_EFFECTIVE_DRAWS, check_prior_weight, weight_of_each
@@ -99,7 +99,8 @@ class Planning:
             if design.prior_weight is not None:
                 weight_of_each(design.prior_weight, sources)
         assumed = Assumptions.of(external.kind, outcome_sd, dropout)
-        truth = Truth.fit(external, n_treated + n_control, assumed)
+        with small_sources_told(leaf is not None):
+            truth = Truth.fit(external, n_treated + n_control, assumed)
         return cls(truth, n_treated, n_control, assumed)
 
     @property
@@ -190,27 +191,23 @@ class Replicates:
             first = results.errors[min(results.errors)]
             if self.failed.all():
                 raise RuntimeError(f"Every analysis failed. The first said: {first}")
-            warnings.warn(
+            warn(
                 f"Some analyses failed: {self._counts(self.failed)}. {counted} The first said: "
                 f"{first}",
                 FitFailedWarning,
-                stacklevel=4,
             )
         if self.refused.any():
-            warnings.warn(
+            warn(
                 f"Some analyses were refused, as their weights left fewer than "
                 f"{FEWEST_EFFECTIVE_DRAWS} effective draws: {self._counts(self.refused)}. "
                 f"{counted} Raise the outcome model's n_draws, or lower the prior weight.",
                 FitFailedWarning,
-                stacklevel=4,
             )
         for category, mask in sorted(results.warned.items()):
-            warnings.warn(
+            warn(
                 f"Some replicates gave a {category} and are kept in the results: "
                 f"{mask.any(axis=1).sum()} of {len(mask)}. The first said: "
-                f"{results.first_warning[category][1]}",
-                UserWarning,
-                stacklevel=4,
+                f"{results.first_warning[category][1]}"
             )
 
     def _counts(self, mask: np.ndarray) -> str:

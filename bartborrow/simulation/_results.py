@@ -1,12 +1,13 @@
 """All that is kept of a study's replicates."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.exceptions import FitFailedWarning
+
+from bartborrow._core.warn import warn
 
 from ._attempt import Attempt
 
@@ -101,16 +102,13 @@ class Results:
             succeeded = self.succeeded()
             if not succeeded.any():
                 raise RuntimeError(f"Every replicate failed. The first was {first}")
-            warnings.warn(
+            warn(
                 f"Some replicates failed: {counts(~succeeded)}. The results cover only the "
                 f"others, which can bias them. The first was {first}",
                 FitFailedWarning,
-                stacklevel=3,
             )
         for category, mask in sorted(self.warned.items()):
-            warnings.warn(
+            warn(
                 f"Some replicates gave a {category} and are kept in the results: "
-                f"{counts(mask)}. The first said: {self.first_warning[category][1]}",
-                UserWarning,
-                stacklevel=3,
+                f"{counts(mask)}. The first said: {self.first_warning[category][1]}"
             )

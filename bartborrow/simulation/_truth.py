@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from sklearn.base import clone
 
 from bartborrow._core.survival import choose_time_grid
 from bartborrow._core.validation import check_real
+from bartborrow._core.warn import warn
 from bartborrow.effect import _averages, _outcome_model
 from bartborrow.effect._kinds import BINARY, CONTINUOUS, SURVIVAL, Kind
 from bartborrow.effect._layout import Data
@@ -86,7 +86,7 @@ class Truth:
         if error is not None:
             raise ValueError(f"The outcome model cannot be fitted to the external data. {error}")
         for message in caught.values():
-            warnings.warn(f"In modelling the external data: {message}", UserWarning, stacklevel=5)
+            warn(f"In modelling the external data: {message}")
         return truth  # type: ignore[no-any-return]
 
     @classmethod

@@ -113,13 +113,16 @@ def test_a_gap_that_is_always_zero_gets_a_warning(trial, options):
     assert fit(*trial, bart(**options), borrowing="pooled").gap_ == {}
 
 
-def test_a_source_too_small_for_a_leaf_gets_no_warning_about_split_weights(trial):
+def test_a_source_too_small_for_a_leaf_gets_one_warning(trial):
     X, y = trial
     keep = (X["source"] == 0) | (X.index.isin([50, 51, 52]))
     with pytest.warns(UserWarning, match="min_samples_leaf") as caught:
         model = fit(X[keep], y[keep])
     assert not model.gap_[1].draws.any()
     assert not any("0 in every draw" in str(warning.message) for warning in caught)
+    assert sum("min_samples_leaf" in str(warning.message) for warning in caught) == 1
+    with pytest.warns(UserWarning, match="fewer rows than min_samples_leaf"):
+        bart(source="source").fit(X[keep], y[keep])
 
 
 def test_numbers_as_text_get_a_warning_unless_declared_categories(trial):
