@@ -24,7 +24,7 @@ from bartborrow._core.validation import (
     draw_entropy,
 )
 from bartborrow.effect import ExternalControlEffect, _outcome_model
-from bartborrow.effect._arms import TrialData
+from bartborrow.effect._arms import CheckedData
 from bartborrow.effect._kinds import FAMILIES, SURVIVAL, kind_of
 from bartborrow.effect._layout import Data, Layout, as_data, take_rows
 from bartborrow.effect._rows import Labels, Rows
@@ -242,7 +242,7 @@ def compare(
     level = check_level(level)
     seed = draw_entropy(model._root_random_state() if random_state is None else random_state)
     methods = _methods(model, estimators, borrowing)
-    data = TrialData.read(X, y, next(iter(methods.values())))
+    data = CheckedData.read(X, y, next(iter(methods.values())))
     data.rows.warn_left_out()
     used = ~data.rows.left_out
     folds = _folds(model, data, cv, seed)
@@ -344,7 +344,7 @@ def _default_arms(model: ExternalControlEffect) -> dict[str, tuple[Any, Any]]:
 
 
 def _folds(
-    model: ExternalControlEffect, data: TrialData, cv: Any, seed: int
+    model: ExternalControlEffect, data: CheckedData, cv: Any, seed: int
 ) -> list[tuple[_Indices, _Indices]]:
     if cv is None or isinstance(cv, Integral):
         roles = {name: getattr(model, name) for name in ("treatment", "source", *Labels._fields)}

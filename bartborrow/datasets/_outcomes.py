@@ -85,8 +85,8 @@ class Weibull:
     ) -> NDArray[np.void]:
         scale, shape = self.law(surface, treated, drift)
         times = scale * rng.standard_exponential(len(scale)) ** (1 / shape)
-        dropouts = rng.standard_exponential(len(scale))
-        dropouts = dropouts / self.dropout_rate if self.dropout_rate else np.inf
+        waits = rng.standard_exponential(len(scale))
+        dropouts = waits / self.dropout_rate if self.dropout_rate else np.inf
         y = np.empty(len(scale), dtype=[("event", bool), ("time", np.float64)])
         y["event"], y["time"] = times <= dropouts, np.minimum(times, dropouts)
         return y

@@ -13,7 +13,7 @@ from bartborrow._core.stored import StoredMixin
 from bartborrow._core.validation import check_choice, check_integer, draw_entropy
 from bartborrow.diagnostics._propensity import jointly_separated, propensity_strata
 from bartborrow.effect import ExternalControlEffect, _outcome_model
-from bartborrow.effect._arms import TrialData
+from bartborrow.effect._arms import CheckedData
 from bartborrow.effect._kinds import CONTINUOUS, kind_of
 from bartborrow.effect._layout import Data, Layout, take_rows
 from bartborrow.effect._rows import label_text
@@ -143,7 +143,7 @@ def source_test(
     if statistic == "log_likelihood":
         _outcome_model.require_member(control_model, "log_likelihood_draws", "This statistic")
 
-    data = TrialData.read(X, y, model)
+    data = CheckedData.read(X, y, model)
     controls = np.flatnonzero(data.rows.control)
     in_trial, outcome = data.rows.in_trial[controls], data.y[controls]
     _check_controls(in_trial, outcome, n_strata)
@@ -189,7 +189,7 @@ def _check_controls(in_trial: NDArray[np.bool_], y: NDArray[Any], n_strata: int)
 
 
 def _check_overlap(
-    data: TrialData, covariates: Data, in_trial: NDArray[np.bool_], strata: NDArray[np.intp]
+    data: CheckedData, covariates: Data, in_trial: NDArray[np.bool_], strata: NDArray[np.intp]
 ) -> None:
     separations = find_separations(data)
     if len({found.source for found in separations}) == len(data.sources("adaptive")) - 1:

@@ -21,7 +21,7 @@ from bartborrow.effect._rows import Labels, Rows
 
 
 @dataclass(frozen=True)
-class TrialData:
+class CheckedData:
     """A checked X and y, with the meaning of each column and row."""
 
     table: Table
@@ -31,7 +31,7 @@ class TrialData:
     y: NDArray[Any]
 
     @classmethod
-    def read(cls, X: Any, y: Any, analysis: Any) -> TrialData:
+    def read(cls, X: Any, y: Any, analysis: Any) -> CheckedData:
         """Read data by an ExternalControlEffect's columns, labels and kind of outcome model."""
         labels = Labels(analysis.trial, analysis.treated, analysis.control).check()
         kind = kind_of(analysis._outcome_models()[1])

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from bartborrow._core.validation import draw_entropy
 from bartborrow._core.warn import small_sources_told
 from bartborrow.effect import _averages, _outcome_model
-from bartborrow.effect._arms import Arms, TrialData
+from bartborrow.effect._arms import Arms, CheckedData
 from bartborrow.effect._robust import ControlDraws, weight_of_each
 from bartborrow.effect._rows import Group, check_borrowing
 
@@ -41,7 +41,7 @@ class Plan:
     the time grid. An arm's draws are those of a whole fit with the same seed.
     """
 
-    data: TrialData
+    data: CheckedData
     borrowing: str
     groups: list[Group]
     shared: dict[str, Any]
@@ -56,7 +56,7 @@ class Plan:
     def of(cls, analysis: Any, X: Any, y: Any) -> Plan:
         """Check an ExternalControlEffect against the data. It is not changed."""
         models = analysis._check_parameters()
-        data = TrialData.read(X, y, analysis)
+        data = CheckedData.read(X, y, analysis)
         borrowing = "adaptive" if analysis.borrowing == "robust" else analysis.borrowing
         groups = data.rows.groups(borrowing)
         check_borrowing(groups, borrowing, _outcome_model.smallest_source(models[1]))

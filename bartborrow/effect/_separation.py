@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from bartborrow._core.tables import Column
 from bartborrow._core.warn import warn
-from bartborrow.effect._arms import TrialData
+from bartborrow.effect._arms import CheckedData
 
 #: How often, at most, controls drawn from one population are reported as separated.
 FALSE_ALARM_RATE = 1e-4
@@ -28,7 +28,7 @@ class Separation(NamedTuple):
     reason: str
 
 
-def find_separations(data: TrialData) -> list[Separation]:
+def find_separations(data: CheckedData) -> list[Separation]:
     """Compare each covariate between the trial's controls and each external source's."""
     rows, covariates = data.rows, data.layout.covariates
     trial = np.flatnonzero(rows.control & rows.in_trial)
@@ -63,7 +63,7 @@ def describe_separations(separations: list[Separation]) -> str:
     return "; ".join(parts)
 
 
-def warn_if_separated(data: TrialData) -> None:
+def warn_if_separated(data: CheckedData) -> None:
     """Warn of covariates that can take the place of the source in the control model."""
     if separations := find_separations(data):
         warn(

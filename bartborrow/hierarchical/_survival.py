@@ -12,8 +12,6 @@ from bartborrow.hierarchical._classifiers import HLMClassifier
 from bartborrow.hierarchical._design import refuse_missing
 from bartborrow.hierarchical._docs import with_shared_docs
 
-__all__ = ["HLMSurvival", "NNHMSurvival"]
-
 
 class _HierarchicalSurvival(HazardModel):
     """The hazard model over `HLMClassifier`, with a term for each interval."""

@@ -6,7 +6,7 @@ import pytest
 
 from bartborrow import BARTRegressor, ExternalControlEffect
 from bartborrow.datasets import make_trial
-from bartborrow.effect._arms import TrialData
+from bartborrow.effect._arms import CheckedData
 from bartborrow.effect._separation import find_separations
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::sklearn.exceptions.ConvergenceWarning")
@@ -23,7 +23,7 @@ def fit(X, y, estimator=None, **parameters):
 
 
 def separations(X, y):
-    return find_separations(TrialData.read(X, y, ExternalControlEffect()))
+    return find_separations(CheckedData.read(X, y, ExternalControlEffect()))
 
 
 @pytest.mark.parametrize("borrowing", ["none", "adaptive", "pooled"])

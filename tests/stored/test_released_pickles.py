@@ -5,6 +5,7 @@ import pickletools
 import re
 import subprocess
 import sys
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -43,20 +44,23 @@ def test_stored_results_print_their_stored_numbers(version):
         assert re.findall(r"[\d.]*\d", repr(result)) == re.findall(r"[\d.]*\d", printed)
 
 
+# A subpackage imports all its own modules, so it is enough to start afresh for each.
 OPEN_EACH_ALONE = """
 import pickle, sys
-for stored in pickle.load(sys.stdin.buffer):
+for group in pickle.load(sys.stdin.buffer):
     for name, module in list(sys.modules.items()):
         if name.startswith("bartborrow") and module.__file__.endswith(".py"):
             del sys.modules[name]
-    print(type(pickle.loads(stored)).__name__)
+    print(*(type(pickle.loads(stored)).__name__ for stored in group))
 """
 
 
-def test_each_pickle_opens_with_nothing_imported_before_it(cases):
+def test_pickles_open_with_no_other_subpackage_imported_first(cases):
     results = pickle.loads(Path(__file__).with_name(f"results_v{FORMAT_VERSION}.pkl").read_bytes())
     items = [case["model"] for case in cases] + [result for result, _ in results]
-    stored = pickle.dumps([pickle.dumps(item) for item in items])
+    items.sort(key=lambda item: type(item).__module__)
+    groups = groupby(items, key=lambda item: type(item).__module__.split(".")[1])
+    stored = pickle.dumps([list(map(pickle.dumps, group)) for _, group in groups])
     opened = subprocess.check_output([sys.executable, "-c", OPEN_EACH_ALONE], input=stored)
     assert opened.decode().split() == [type(item).__name__ for item in items]
 
