@@ -143,7 +143,7 @@ def borrowed_sample_size_of(fits: Fits) -> BorrowedSampleSizeResult:
             f"The borrowed sample size needs an analysis of the trial alone, which fails. {error}"
         ) from error
     unweighted = fits.unweighted["control_mean_"]
-    borrowing = fits.reported(unweighted)
+    borrowing = fits.reported(unweighted, fits.weighting)
     value = borrowed_patients(n, alone.draws, borrowing.draws)
     mcse = (n + value) * _log_ratio_error(alone, unweighted, fits.weighting.weights)
     return BorrowedSampleSizeResult(value, mcse, n, fits.n_external, alone, borrowing)

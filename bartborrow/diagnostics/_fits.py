@@ -142,8 +142,8 @@ class Fits:
         # Every weighting shares the fit's one random number, so that a curve has no jitter.
         return weighting.resample(self.effect, np.random.default_rng(self.plan.seeds.resampling))
 
-    def reported(self, unweighted: Posterior) -> Posterior:
-        """Return one of the `unweighted` posteriors as the analysis reports it."""
-        if self.weighting.is_uniform:
+    def reported(self, unweighted: Posterior, weighting: Weighting) -> Posterior:
+        """Return one of the `unweighted` posteriors as a fit with these weights would report it."""
+        if weighting.is_uniform:
             return unweighted
-        return unweighted._resampled(self.weighting.weights, self.index(self.weighting))
+        return unweighted._resampled(weighting.weights, self.index(weighting))

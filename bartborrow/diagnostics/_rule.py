@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,6 +57,13 @@ class SuccessRule:
     def is_met(self, probability: Any) -> Any:
         """Return whether a probability, or each of an array, means success."""
         return probability > self.threshold
+
+    def precision(self, probability: float, n_effective: float) -> tuple[float, bool]:
+        """Return a probability's Monte Carlo error, and whether the threshold is within two."""
+        n, variance = max(n_effective, 1.0), probability * (1 - probability)
+        # A probability of 0 or 1 has no error by its own account, so the threshold's counts too.
+        doubt = math.sqrt(max(variance, self.threshold * (1 - self.threshold)) / n)
+        return math.sqrt(variance / n), abs(probability - self.threshold) < 2 * doubt
 
     def __str__(self) -> str:
         return f"{self.probability_text} > {self.threshold:g}"

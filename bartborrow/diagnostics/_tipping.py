@@ -32,7 +32,6 @@ Path = Callable[[float], tuple[Floats, Weighting, NDArray[np.intp]]]
 
 _N_POINTS = 51
 _BISECTIONS = 14
-_ERRORS = 2  # a decision is uncertain within this many Monte Carlo errors of the threshold
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -313,17 +312,15 @@ def _point(
         if 0 < p < 1
         else ess
     )
-    n = max(n, 1.0)
-    # A probability of 0 or 1 has no error by its own account, so the threshold's counts too.
-    doubt = math.sqrt(max(p * (1 - p), rule.threshold * (1 - rule.threshold)) / n)
+    mcse, uncertain = rule.precision(p, n)
     row = {
         "mean": mean,
         "lower": lower,
         "upper": upper,
         "probability": p,
-        "mcse": math.sqrt(p * (1 - p) / n),
+        "mcse": mcse,
         "success": rule.is_met(p),
-        "uncertain": abs(p - rule.threshold) < _ERRORS * doubt,
+        "uncertain": uncertain,
         **{f"agreement[{label_text(s)}]": chance for s, chance in weighting.agreement.items()},
     }
     masked = not weighting.supports(effect)

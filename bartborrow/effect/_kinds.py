@@ -121,7 +121,11 @@ class Binary(Kind):
     def settle(
         self, y: NDArray[Any], rows: Rows, borrowing: str, models: tuple[Any, Any]
     ) -> dict[str, Any]:
-        declared, used = self.declared(models)["classes"], y[~rows.left_out]
+        return {"classes": self.classes(y[~rows.left_out], models)}
+
+    def classes(self, used: NDArray[Any], models: tuple[Any, Any]) -> NDArray[Any]:
+        """Return the two labels of the outcomes in use, the event last."""
+        declared = self.declared(models)["classes"]
         if declared is None and used.dtype.kind in "biuf" and np.isin(used, (0, 1)).all():
             declared = np.array([0, 1], dtype=used.dtype)  # a study may have no event at all
         classes = encode_classes(used, declared)[0]
@@ -131,7 +135,7 @@ class Binary(Kind):
                 f"({brief_list(classes.tolist())}), but an effect is a difference in one risk: "
                 "recode y as the event against the rest."
             )
-        return {"classes": classes}
+        return classes
 
     def score(self, y: NDArray[Any], predicted: NDArray[Any]) -> float:
         return float(accuracy_score(y, predicted))

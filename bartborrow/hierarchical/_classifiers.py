@@ -18,8 +18,6 @@ from bartborrow.hierarchical._probit import ProbitSampler
 from bartborrow.hierarchical._sampling import sweep_work
 from bartborrow.hierarchical._steps import choose_steps
 
-__all__ = ["HLMClassifier", "NNHMClassifier"]
-
 Floats = NDArray[np.float64]
 Model = TypeVar("Model", bound="_HierarchicalClassifier")
 

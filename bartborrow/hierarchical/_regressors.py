@@ -16,8 +16,6 @@ from bartborrow.hierarchical._docs import with_shared_docs
 from bartborrow.hierarchical._gibbs import GibbsSampler
 from bartborrow.hierarchical._sampling import summarise_sources, sweep_work
 
-__all__ = ["HLMRegressor", "NNHMRegressor"]
-
 Floats = NDArray[np.float64]
 Model = TypeVar("Model", bound="_HierarchicalRegressor")
 

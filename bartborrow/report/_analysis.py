@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +19,7 @@ from bartborrow.report._findings import Findings, describe
 from bartborrow.report._messages import collected_warnings
 from bartborrow.report._settings import Settings, doubts_about
 
-_FEWEST_EFFECTIVE_DRAWS = 400
+_ENOUGH_EFFECTIVE_DRAWS = 400
 
 
 class Analysis(Document):
@@ -132,14 +131,13 @@ class Analysis(Document):
 
 
 def _decide(cate: Posterior, rule: SuccessRule) -> dict[str, Any]:
-    p, n = rule.probability(cate.draws), max(cate.ess, 1.0)
-    # A probability of 0 or 1 has no error by its own account, so the threshold's counts too.
-    doubt = math.sqrt(max(p * (1 - p), rule.threshold * (1 - rule.threshold)) / n)
+    p = rule.probability(cate.draws)
+    mcse, close_call = rule.precision(p, cate.ess)
     return {
         "success": bool(rule.is_met(p)),
         "probability": p,
-        "mcse": math.sqrt(p * (1 - p) / n),
-        "close_call": abs(p - rule.threshold) < 2 * doubt,
+        "mcse": mcse,
+        "close_call": close_call,
         "rule": str(rule),
         "statement": _words.rule_in_full(rule),
         "better": rule.better,
@@ -155,10 +153,10 @@ def _doubts_of_precision(cate: Posterior, rule: SuccessRule) -> list[str]:
             "The probability of success is within two Monte Carlo errors of the threshold, so "
             "another seed could change the decision. Raise n_draws."
         )
-    if cate.ess < _FEWEST_EFFECTIVE_DRAWS:
+    if cate.ess < _ENOUGH_EFFECTIVE_DRAWS:
         doubts.append(
             f"The effect rests on {cate.ess:.0f} effective draws, so its interval and probability "
-            f"are rough. Raise n_draws until there are {_FEWEST_EFFECTIVE_DRAWS}."
+            f"are rough. Raise n_draws until there are {_ENOUGH_EFFECTIVE_DRAWS}."
         )
     return doubts
 

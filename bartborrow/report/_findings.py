@@ -94,9 +94,7 @@ class Findings:
             return cate
         weighting = fits.control.weigh(settings.prior_weight, settings.drift_scale)
         weighting.require_support(fits.effect)
-        if weighting.is_uniform:
-            return cate
-        return cate._resampled(weighting.weights, fits.index(weighting))
+        return fits.reported(cate, weighting)
 
     def _methods(self) -> list[tuple[str, str]]:
         """The model under every way of borrowing, and the other models with and without its own."""

@@ -19,7 +19,7 @@ MODELS = [family.lower() for family in FAMILIES]
 
 @dataclass(frozen=True)
 class Settings:
-    """See `analyze`. Where None, `trees` and the like are the outcome model's own defaults."""
+    """See `analyze`. None leaves `n_trees` and `horizon` to the outcome model."""
 
     model: str = "bart"
     borrowing: str = "adaptive"

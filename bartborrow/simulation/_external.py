@@ -10,11 +10,10 @@ import pandas as pd
 from numpy.typing import NDArray
 from sklearn.base import clone
 
-from bartborrow._core.classes import encode_classes
 from bartborrow._core.columns import brief_list, find_column
 from bartborrow._core.tables import Table, as_table
 from bartborrow._core.warn import warn
-from bartborrow.effect._kinds import BINARY, Kind
+from bartborrow.effect._kinds import Kind
 from bartborrow.effect._layout import Data, Layout, as_data, take_rows
 from bartborrow.effect._rows import LabelColumn, Labels
 
@@ -96,19 +95,6 @@ class External:
         first = np.zeros(1, dtype=np.intp)
         table = as_table(self.table(first, first, first))
         return Layout.of(table, self.analysis.treatment, self.analysis.source)
-
-    def classes(self) -> NDArray[Any]:
-        """Return a binary outcome's two labels, the event last."""
-        declared = BINARY.declared(self.analysis._outcome_models())["classes"]
-        if declared is None and self.y.dtype.kind in "biuf" and np.isin(self.y, (0, 1)).all():
-            declared = np.array([0, 1], dtype=self.y.dtype)
-        classes = encode_classes(self.y, declared)[0]
-        if len(classes) > 2:
-            raise ValueError(
-                f"y has {len(classes)} classes ({brief_list(classes.tolist())}), but an effect is "
-                "a difference in one risk: recode y as the event against the rest."
-            )
-        return classes
 
 
 def _find(table: Table, model: Any, parameter: str) -> int | None:

@@ -222,7 +222,7 @@ class _Surface:
 def _shared_parameters(external: External, n_patients: int) -> dict[str, Any]:
     """Fix in advance what an analysis would take from both arms, so that each can fit alone."""
     if external.kind is BINARY:
-        return {"classes": external.classes()}
+        return {"classes": BINARY.classes(external.y, external.analysis._outcome_models())}
     y = external.y[external.codes == external.reference]
     name = f"Source {external.labels.tolist()[external.reference]!r}"
     if external.kind is not SURVIVAL:
