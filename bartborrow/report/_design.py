@@ -247,7 +247,7 @@ def design(
     >>> from bartborrow.report import design
     >>> trial = make_trial(scenario=3, random_state=0)
     >>> registry = trial.X.assign(y=trial.y).query("source == 1")
-    >>> data = read_controls(registry, outcome="y", covariates=[])
+    >>> data = read_controls(registry, outcome="y", treatment="treatment", covariates=[])
     >>> study = design(data, n_treated=30, n_control=15, effects=0.1, drifts=0.0,
     ...                model="nnhm", n_replicates=2)
     >>> study.result.pivot("power").columns.tolist()
