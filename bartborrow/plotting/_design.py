@@ -116,7 +116,7 @@ class OperatingCharacteristicsDisplay:
             rows = table[(table["metric"] == metric) & (table["effect"] == at)]
             for design, colour in colours.items():
                 self._curve(panel, rows[rows["design"] == design], (metric, design), colour)
-            quantity = _QUANTITY[result.outcome]
+            quantity = _QUANTITY[result.outcome_type]
             panel.set_xlabel(f"Drift: trial controls' {quantity}\nminus the external controls'")
             panel.set_title(f"{title}, at an effect of {at:g}", fontsize="medium")
             panel.yaxis.set_major_formatter(lambda rate, _: _base.percent(round(rate, 9)))

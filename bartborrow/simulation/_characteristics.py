@@ -46,7 +46,7 @@ class OperatingCharacteristics(StoredMixin):
         The arms' sizes, and the trials simulated in each scenario.
     margin, threshold, better, level
         The success rule, and the probability of the intervals.
-    outcome : {"continuous", "binary", "survival"}
+    outcome_type : {"continuous", "binary", "survival"}
         The kind of outcome.
     covariates : list
         The columns that were taken as covariates.
@@ -76,7 +76,7 @@ class OperatingCharacteristics(StoredMixin):
         self.n_replicates = len(replicates.failed)
         self.margin, self.threshold, self.better = rule.margin, rule.threshold, rule.better
         self.level = replicates.study.level
-        self.outcome, self.covariates = external.kind.name, external.covariate_names
+        self.outcome_type, self.covariates = external.kind.name, external.covariate_names
         counts = np.bincount(external.codes).tolist()
         self.n_external = dict(zip(sources[1:], counts[1:], strict=True))
         self.n_left_out, self.reference = external.n_left_out, sources[external.reference]
