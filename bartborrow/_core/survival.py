@@ -1,20 +1,18 @@
 """Right-censored times: their checks, the intervals that they are cut into, and concordance."""
 
 import math
-import re
 from numbers import Integral
-from textwrap import indent
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from bartborrow._core.columns import brief_list
+from bartborrow._core.docs import with_docs
 from bartborrow._core.validation import check_integer, check_real, check_target
 
 Floats = NDArray[np.float64]
-Class = TypeVar("Class", bound=type)
 
 TARGET_DTYPE = np.dtype([("event", np.bool_), ("time", np.float64)])
 
@@ -46,13 +44,7 @@ time_grid_ : ndarray of shape (n_intervals,)
     The intervals' ends, the last of which is the horizon.""",
 }
 
-
-def with_survival_docs(cls: Class) -> Class:
-    """Fill in the parts of a docstring that the survival models share."""
-    for name, text in _DOCS.items():
-        if cls.__doc__ and (line := re.search(rf"( *)\{{{name}\}}", cls.__doc__)):
-            cls.__doc__ = cls.__doc__.replace(line[0], indent(text, line[1]))
-    return cls
+with_survival_docs = with_docs(**_DOCS)
 
 
 def check_survival_target(y: Any, n_rows: int) -> NDArray[np.void]:

@@ -1,10 +1,6 @@
 """The parts of their docstrings that the hierarchical models share."""
 
-import re
-from textwrap import indent
-from typing import TypeVar
-
-Class = TypeVar("Class", bound=type)
+from bartborrow._core.docs import with_docs
 
 _PARTS = {
     "categorical_features": """\
@@ -48,11 +44,4 @@ feature_names_in_ : ndarray of shape (n_features,)
     Their names, if all are strings.""",
 }
 
-
-def with_shared_docs(cls: Class) -> Class:
-    """Replace each line of a class's docstring that is a name in braces."""
-    if cls.__doc__:
-        cls.__doc__ = re.sub(
-            r"(?m)^( *)\{(\w+)\}$", lambda line: indent(_PARTS[line[2]], line[1]), cls.__doc__
-        )
-    return cls
+with_shared_docs = with_docs(**_PARTS)
