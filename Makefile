@@ -10,13 +10,15 @@ KERNEL_TESTS := tests/hierarchical/test_regressors.py tests/hierarchical/test_cl
 # The tests run a process on each core, so more threads would only compete.
 export OMP_NUM_THREADS ?= 1
 export MPLBACKEND ?= agg
+# Only the modules that get imported are compiled, and then only once.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint doc sanitize oldest clean
 
-demo: $(VENV)/.extra-report
+demo: $(VENV)/.extra-report $(VENV)/.built
 	$(BIN)/bartborrow demo --report demo-report.html
 
-test: $(VENV)/.extra-test
+test: $(VENV)/.extra-test $(VENV)/.built
 	$(BIN)/python -m pytest -q -n auto --dist worksteal \
 		--doctest-modules --doctest-glob='*.rst' tests bartborrow doc README.rst
 
@@ -26,11 +28,11 @@ lint: $(VENV)/.extra-lint
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/cython-lint $(filter %.pyx %.pxd,$(COMPILED))
 	$(BIN)/mypy
 
-doc: $(VENV)/.extra-doc
+doc: $(VENV)/.extra-doc $(VENV)/.built
 	$(BIN)/sphinx-build -W -q doc doc/_build/html
 
 # The kernels' tests under AddressSanitizer and UBSan. It needs GCC on Linux.
-sanitize: $(VENV)/.extra-test
+sanitize: $(VENV)/.extra-test $(VENV)/.built
 	rm -rf build/sanitize
 	$(BIN)/pip install -q 'setuptools>=77' 'Cython>=3.1'
 	BARTBORROW_SANITIZE=1 $(BIN)/python setup.py -q build --build-base build/sanitize \
@@ -40,7 +42,7 @@ sanitize: $(VENV)/.extra-test
 		-k 'not (scikit or loky or process)' $(abspath $(KERNEL_TESTS))
 
 # The estimator checks on the oldest scikit-learn that we support.
-oldest: $(VENV)/.extra-test
+oldest: $(VENV)/.extra-test $(VENV)/.built
 	$(BIN)/pip install -q --upgrade --no-deps --target build/oldest 'scikit-learn==1.6.*'
 	PYTHONPATH=build/oldest $(BIN)/python -m pytest -q -n auto tests/bart/test_scikit_learn.py \
 		tests/hierarchical/test_regressors.py tests/effect/test_scikit_learn.py
@@ -49,17 +51,18 @@ clean:
 	rm -rf $(VENV) build dist doc/_build doc/generated
 	find bartborrow -name '*.so' -delete
 
-$(BIN)/python:
+$(VENV)/.made:
 	$(PYTHON) -m venv $(VENV)
-
-$(VENV)/.built: $(COMPILED) | $(BIN)/python
-	$(BIN)/pip install -q --no-compile -e .
+	$(BIN)/pip install -q tomli
 	touch $@
 
-# Installing `.[extra]` would compile the kernels again, so this asks what the extra holds.
-$(VENV)/.extra-%: $(VENV)/.built
-	$(BIN)/python -c "from importlib.metadata import requires; \
-		print(*(r.split(';')[0] for r in requires('bartborrow') if r.endswith('\"$*\"')), sep='\n')" \
-		> $@.txt
+$(VENV)/.built: $(COMPILED) | $(VENV)/.made
+	$(BIN)/pip install -q --no-deps -e .
+	touch $@
+
+# The dependencies and an extra's. They do not wait for the kernels, so that both can go at once.
+$(VENV)/.extra-%: pyproject.toml | $(VENV)/.made
+	$(BIN)/python -c "import tomli; p = tomli.load(open('pyproject.toml', 'rb'))['project']; \
+		print(*p['dependencies'], *p['optional-dependencies']['$*'], sep='\n')" > $@.txt
 	$(BIN)/pip install -q --no-compile -r $@.txt
 	touch $@
