@@ -49,6 +49,14 @@ def test_every_instruction_set_gives_the_same_draws(name, instruction_set):
     assert_array_equal(model.fit(X, y, weights).predict_draws(X[:100]), draws)
 
 
+@pytest.mark.parametrize("n", [500, 4500])
+def test_choosing_the_instruction_set_by_size_gives_the_same_draws(n, instruction_set):
+    model, X, y, _ = make_case("plain", n=n)
+    draws = model.fit(X, y).predict_draws(X)
+    rows.use("auto")
+    assert_array_equal(model.fit(X, y).predict_draws(X), draws)
+
+
 @pytest.mark.parametrize(("n_jobs", "backend"), [(2, None), (7, None), (-1, None), (2, "loky")])
 def test_one_seed_gives_the_same_draws_at_every_n_jobs(n_jobs, backend):
     model, X, y, _ = make_case("plain")

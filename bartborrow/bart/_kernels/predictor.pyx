@@ -193,7 +193,8 @@ def evaluate(
     cdef Shape* shapes = <Shape*>calloc(n_trees + 1, sizeof(Shape))
     if shapes == NULL:
         raise MemoryError("Not enough memory to predict.")
-    block.loops, block.bins, block.n_columns = active_loops(), &bins[0, 0], bins.shape[0]
+    block.loops = active_loops(block.n_words)
+    block.bins, block.n_columns = &bins[0, 0], bins.shape[0]
     block.waiting = &waiting[0]
     block.work.residuals, block.work.weights, block.work.shorts = &sums[0], NULL, NULL
     block.work.update_rows, block.work.deltas = block.update_rows, block.deltas

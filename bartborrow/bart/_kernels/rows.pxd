@@ -31,4 +31,4 @@ cdef extern from "simd/rows.h" nogil:
         int64_t (*largest)(const int32_t*, Py_ssize_t, int64_t*) noexcept nogil
 
 
-cdef const RowLoops* active_loops() noexcept nogil
+cdef const RowLoops* active_loops(Py_ssize_t n_words) noexcept nogil

@@ -1,6 +1,7 @@
 """Chooses the instruction set at import, and lets tests call each row loop directly."""
 
 import os
+from functools import cache
 from time import perf_counter
 
 import numpy as np
@@ -11,11 +12,16 @@ cdef extern from "simd/rows.h":
     const RowLoops* avx2_loops()
     const RowLoops* avx512_loops()
 
+cdef enum:
+    FEW_WORDS = 64  # in shorter passes AVX-512 gains less than the lower clock rate costs
+
 cdef const RowLoops* active = NULL
+cdef const RowLoops* active_for_few = NULL
+cdef str chosen = None
 
 
-cdef const RowLoops* active_loops() noexcept nogil:
-    return active
+cdef const RowLoops* active_loops(Py_ssize_t n_words) noexcept nogil:
+    return active_for_few if n_words < FEW_WORDS else active
 
 
 cdef const RowLoops* find(str name):
@@ -32,18 +38,20 @@ def available():
 
 
 def current():
-    """The instruction set in use."""
-    return next(name for name in available() if find(name) == active)
+    """The instruction set in use, or "auto"."""
+    return chosen
 
 
 def use(str name):
-    """Run later fits and predictions of this process on the named instruction set."""
-    global active
-    if find(name) == NULL:
+    """Run later fits and predictions of this process on the named instruction set, or "auto"."""
+    global active, active_for_few, chosen
+    cdef str for_many = _fastest() if name == "auto" else name
+    if find(for_many) == NULL:
         raise ValueError(
             f"BARTBORROW_SIMD asks for {name!r}, but this machine runs only {available()}."
         )
-    active = find(name)
+    active, chosen = find(for_many), name
+    active_for_few = find("avx2") if name == "auto" and for_many == "avx512" else active
 
 
 def run_pass(
@@ -138,6 +146,7 @@ def _seconds_for_typical_passes(str name):
     return min(times)
 
 
+@cache
 def _fastest():
     # Some processors slow down for AVX-512, so it is timed. The draws are the same either way.
     if "avx512" in available():
@@ -145,4 +154,4 @@ def _fastest():
     return available().pop()
 
 
-use(os.environ.get("BARTBORROW_SIMD") or _fastest())
+use(os.environ.get("BARTBORROW_SIMD") or "auto")

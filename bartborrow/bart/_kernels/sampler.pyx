@@ -133,7 +133,8 @@ cdef class Sampler:
         cdef Py_ssize_t i, n_slots = rows.bins.shape[1], end = 0
         cdef Column* columns
         cdef Segment* segment
-        data.loops, data.n_columns, data.n_words = active_loops(), len(rows.bins), n_slots >> 5
+        data.n_columns, data.n_words = len(rows.bins), n_slots >> 5
+        data.loops = active_loops(data.n_words)
         data.bins = <uint8_t*>self.hold(rows.bins, np.uint8, 32 * data.n_words * data.n_columns)
         data.n_segments = len(rows.segments)
         data.columns = columns = <Column*>calloc(data.n_columns + 1, sizeof(Column))
