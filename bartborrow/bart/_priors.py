@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtri, gammaln
 
+from bartborrow._core.blas import one_blas_thread
 from bartborrow._core.columns import Encoded
 from bartborrow.bart._binning import Binner
 from bartborrow.bart._terms import TermsPrior
@@ -114,6 +115,7 @@ def source_sds(
     return np.array(sds)
 
 
+@one_blas_thread()
 def least_squares_sd(
     encoded: Encoded, binner: Binner, y: Floats, weights: Floats | None, n_sources: int
 ) -> tuple[float, float]:

@@ -4,6 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import erfcx
 
+from bartborrow._core.blas import one_blas_thread
+
 Floats = NDArray[np.float64]
 
 # More would only help coefficients that the data leave almost unbounded, at a cost to every row.
@@ -23,6 +25,7 @@ def choose_steps(terms: Floats, source: NDArray[np.intp], coef_scale: float) -> 
     )
 
 
+@one_blas_thread()
 def _least_share(terms: Floats, coef_scale: float) -> float:
     """Of one source by itself, near its posterior mode."""
     n_rows, n_terms = terms.shape

@@ -4,11 +4,11 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import cache
 from typing import Any, NamedTuple
 
 from joblib import parallel_config
-from threadpoolctl import ThreadpoolController
+
+from bartborrow._core.blas import one_blas_thread
 
 # These tell of imports and garbage collection in one worker, not of the replicate.
 _UNCOUNTED = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
@@ -44,11 +44,6 @@ def attempt_each(
     return [each._replace(warnings=shared.warnings | each.warnings) for each in attempts]
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 class _ProcessState:
     """Warning filters and BLAS threads, which all of a worker's threads share.
 
@@ -80,8 +75,7 @@ class _ProcessState:
                     self._restore.close()
 
     def _take_over(self) -> None:
-        # BLAS splits its sums among its threads, so their number decides the last bits.
-        self._restore.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        self._restore.enter_context(one_blas_thread())
         self._restore.enter_context(warnings.catch_warnings())
         warnings.simplefilter("always")
         for category in _UNCOUNTED:
