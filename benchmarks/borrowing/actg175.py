@@ -46,7 +46,7 @@ def split(low_cd4: bool, shift: float, drift: float, random_state: int) -> Bunch
 
 def _study(title: str, low_cd4: bool, shift: float) -> Study:
     model = BARTRegressor(n_chains=1, n_draws=1500)
-    return Study(title, partial(split, low_cd4, shift), model, (0.0,), 0.0, 100, pooled=True)
+    return Study(title, partial(split, low_cd4, shift), model, (0.0,), 0.0, 300, pooled=True)
 
 
 STUDIES = {

@@ -31,7 +31,7 @@ def four_together(drift: float, random_state: int) -> Any:
 
 def _short(title: str, make: Any, excess: float = 0.06, **parameters: Any) -> Study:
     model = BARTRegressor(n_chains=1, n_draws=1500).set_params(**parameters)
-    return Study(title, make, model, FEWER_DRIFTS, excess, 100)
+    return Study(title, make, model, FEWER_DRIFTS, excess, 200)
 
 
 _FIRST = partial(make_trial, 1)

@@ -18,7 +18,7 @@ def _study(title: str, outcome: str, **parameters: Any) -> Study:
         model, excess = BARTClassifier(n_chains=1, n_draws=2000), 0.15
     else:
         model, excess = BARTSurvival(horizon=HORIZON, n_chains=1, n_draws=800), 0.35
-    return Study(title, make, model, DRIFTS, excess, 100, n_without_drift=300)
+    return Study(title, make, model, DRIFTS, excess, 100, n_without_drift=900)
 
 
 STUDIES = {
