@@ -29,6 +29,9 @@ EXTENSIONS: dict[str, list[str]] = {
     "bartborrow.hierarchical._rows": [],
 }
 
+# Their loops do so little in one trip that the trip itself is much of the time.
+UNROLLED = ["bartborrow.bart._kernels.predictor"]
+
 DIRECTIVES = {
     "language_level": 3,
     "boundscheck": False,
@@ -51,7 +54,8 @@ class BuildKernels(build_ext):
                 # Python's own flags define signed overflow, which would hide it from UBSan.
                 flags += ["-O1", "-g1", "-fno-wrapv", *sanitizers]
             for extension in self.extensions:
-                extension.extra_compile_args = flags
+                is_unrolled = extension.name in UNROLLED
+                extension.extra_compile_args = flags + ["-funroll-loops"] * is_unrolled
                 extension.extra_link_args = sanitizers
         self.parallel = self.parallel or os.cpu_count()
         super().build_extensions()

@@ -42,7 +42,7 @@ def fit(n_rows: int, **settings: int) -> tuple[Callable[[], object], Callable[[]
 def predict(n_rows: int, first: bool) -> tuple[Callable[[], object], Callable[[], Any]]:
     model, X = BARTRegressor(random_state=0).fit(*sample(1000)), sample(n_rows, seed=1)[0]
     if not first:
-        model.predict(X)
+        model.predict(sample(100, seed=2)[0])  # enough rows to have the trees merged
     return partial(model.predict, X), partial(model.predict, X)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bartborrow._core.stored import record
-from bartborrow.bart._kernels.predictor import RULE_LAYOUT, Evaluator
+from bartborrow.bart._kernels.predictor import RULE_LAYOUT, Evaluator, lone_sums
 
 LEAF, CUT_BITS, MISSING_LEFT_BIT, CATEGORICAL_BIT, COLUMN_SHIFT = RULE_LAYOUT
 MOST_COLUMNS = 2 ** (31 - COLUMN_SHIFT)
@@ -44,7 +44,10 @@ class Forest(NamedTuple):
         """Put each draw's sum of trees in `out`, of shape (n_draws, n_rows)."""
         if len(out) != len(self.sizes):
             raise ValueError("The stored trees are damaged. Fit the model again.")
-        Evaluator(self, bins, out.shape[1]).write(out[:, None])
+        if out.shape[1] == 1:
+            out[:, 0] = lone_sums(self, bins)
+        else:
+            Evaluator(self, bins, out.shape[1]).write(out[:, None])
 
     def shape_numbers(self) -> NDArray[np.intp]:
         """Which of the stored shapes each tree has in each draw, shape (n_draws, n_trees)."""

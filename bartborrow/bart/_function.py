@@ -13,7 +13,7 @@ from bartborrow.bart._binning import Binner
 from bartborrow.bart._chain import Chain
 from bartborrow.bart._forest import Forest, prior_forests
 from bartborrow.bart._kernels.merged import MergedTrees
-from bartborrow.bart._kernels.predictor import Evaluator, add_linear
+from bartborrow.bart._kernels.predictor import Evaluator, add_linear, lone_sums
 from bartborrow.bart._linear import LinearDesign
 from bartborrow.bart._terms import TermDesign, TermsPrior
 from bartborrow.bart._trend import TrendPrior
@@ -22,6 +22,30 @@ from bartborrow.bart._trend import TrendPrior
 _BLOCK_ROWS = 4096
 # A tile of hazards stays in the second-level cache.
 _TILE_VALUES = 2**16
+# Merging the trees takes about as long as going through them for this many rows, one at a time.
+_ROWS_A_MERGE = 7
+
+
+class TreeTotals:
+    """Rows' sums over all the trees and draws, which are integers and so the same either way.
+
+    The first few rows go through the stored trees. Once that has cost as much as merging the trees
+    would, they are merged, and every later row is far quicker.
+    """
+
+    def __init__(self, chains: list[Chain]) -> None:
+        self.chains, self._n_rows = chains, 0
+        self._merged: MergedTrees | None = None
+
+    def at(self, bins: NDArray[np.uint8], n_rows: int) -> NDArray[np.int64]:
+        """For a block of binned rows."""
+        forests = [chain.forest for chain in self.chains]
+        self._n_rows += n_rows
+        if self._n_rows <= _ROWS_A_MERGE:
+            rows = (bins[:, i : i + 1].repeat(32, axis=1) for i in range(n_rows))
+            return np.array([sum(lone_sums(f, row).sum() for f in forests) for row in rows])
+        self._merged = self._merged or MergedTrees(forests, len(bins))
+        return self._merged.totals(bins, n_rows)
 
 
 @record
@@ -54,17 +78,13 @@ class SumOfTrees(NamedTuple):
             self._add_trend(sums, self.trend_draws()[:, 1:], encoded)
         return sums
 
-    def merge(self, binner: Binner) -> MergedTrees:
-        """The trees of all the draws as one, for `mean`."""
-        return MergedTrees([chain.forest for chain in self.chains], len(binner.columns))
-
     def mean(
-        self, trees: MergedTrees, encoded: Encoded, binner: Binner, design: TermDesign | None
+        self, trees: TreeTotals, encoded: Encoded, binner: Binner, design: TermDesign | None
     ) -> Floats:
         """The mean of `draws`, without holding them."""
         totals = np.empty(len(encoded), dtype=np.int64)
         for rows, bins in _binned_blocks(encoded, binner):
-            totals[rows] = trees.totals(bins, rows.stop - rows.start)
+            totals[rows] = trees.at(bins, rows.stop - rows.start)
         mean = self.intercept + self.step * (totals / self.n_draws)
         if design is not None:
             design.add_terms(mean[None], self._coefficients(design).mean(axis=0)[None], encoded)

@@ -13,14 +13,13 @@ from bartborrow._models.encoding import Encoded
 from bartborrow.bart._base import BaseBART
 from bartborrow.bart._chain import arrange_rows
 from bartborrow.bart._docs import with_shared_docs
-from bartborrow.bart._function import SumOfTrees
-from bartborrow.bart._kernels.merged import MergedTrees
+from bartborrow.bart._function import TreeTotals
 from bartborrow.bart._priors import LEAST_SD, least_squares_sd, noise_prior, source_sds
 from bartborrow.bart._terms import terms_prior
 
-# Each model's merged trees, from its first `predict` on. They are kept apart from its attributes,
-# which predicting must not change and which are pickled.
-_MERGED: WeakKeyDictionary["BARTRegressor", tuple[SumOfTrees, MergedTrees]] = WeakKeyDictionary()
+# Each model's totals, from its first `predict` on. They are kept apart from its attributes, which
+# predicting must not change and which are pickled.
+_TOTALS: WeakKeyDictionary["BARTRegressor", TreeTotals] = WeakKeyDictionary()
 
 
 @with_shared_docs
@@ -136,7 +135,7 @@ class BARTRegressor(BaseBART, OutcomeRegressor):
         return sums[0]
 
     def _expected_mean(self, encoded: Encoded) -> NDArray[np.float64]:
-        function, known = self._functions[0], _MERGED.get(self)
-        if known is None or known[0] is not function:
-            known = _MERGED[self] = function, function.merge(self._binner)
-        return function.mean(known[1], encoded, self._binner, self._design)
+        function, totals = self._functions[0], _TOTALS.get(self)
+        if totals is None or totals.chains is not function.chains:
+            totals = _TOTALS[self] = TreeTotals(function.chains)
+        return function.mean(totals, encoded, self._binner, self._design)

@@ -4,6 +4,7 @@ import contextlib
 import pickle
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -135,6 +136,26 @@ def test_a_row_alone_has_the_prediction_that_it_has_among_others(model, data):
     assert_array_equal([model.predict(X[i : i + 1])[0] for i in range(len(X))], model.predict(X))
 
 
+def test_a_row_alone_has_the_draws_that_it_has_among_others_in_trees_of_any_size(model, data):
+    model.set_params(n_trees=3, split_power=0.2, min_samples_leaf=1, n_draws=200).fit(*data)
+    X, forest = data[0][:60], model._functions[0].chains[0].forest
+    sizes = forest.sizes[forest.sizes > 0]
+    assert sizes.min() < 16 < sizes.max()
+    assert len(forest.subsets)
+    alone = [model.predict_draws(X[i : i + 1]) for i in range(len(X))]
+    assert_array_equal(np.hstack(alone), model.predict_draws(X))
+
+
+def test_the_trees_are_merged_once_and_only_after_a_few_rows(model, data, monkeypatch):
+    merge, X = Mock(wraps=MergedTrees), data[0][:3]
+    monkeypatch.setattr("bartborrow.bart._function.MergedTrees", merge)
+    first = model.predict(X)
+    assert merge.call_count == 0
+    for _ in range(5):
+        assert_array_equal(model.predict(X), first)
+    assert merge.call_count == 1
+
+
 def test_merged_trees_carry_sums_beyond_32_bits():
     sizes = np.array([[3]] + [[0]] * 999, dtype=np.uint8)
     values = np.tile(np.array([2**29 - 1, -(2**29) + 3], dtype=np.int32), 1000)
@@ -162,6 +183,22 @@ def damaged(rng, forest):
     choices = [limits.min, limits.max, 0, 1, rng.choice(array.ravel()), array.flat[0] ^ 64]
     array.flat[rng.integers(array.size, size=rng.integers(1, 4))] = rng.choice(choices)
     return forest._replace(**{name: array})
+
+
+def test_a_row_alone_finds_the_damage_that_several_rows_find(model):
+    def first_row(forest, n_rows):
+        sums = np.empty((len(sound.sizes), n_rows))
+        try:
+            forest.write_sums(bins, sums)
+        except ValueError as error:
+            return str(error)
+        return sums[:, 0].astype(np.int64).astype(np.int32).tolist()  # wild leaves may wrap round
+
+    rng, sound = np.random.default_rng(0), model._functions[0].chains[0].forest
+    bins = rng.integers(3, size=(len(model._binner.columns), 32), dtype=np.uint8)
+    for _ in range(2000):
+        forest = damaged(rng, sound)
+        assert first_row(forest, 1) == first_row(forest, 2)
 
 
 def test_damage_that_no_checksum_saw_raises_or_stays_in_bounds(model, data):

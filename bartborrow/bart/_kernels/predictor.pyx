@@ -4,10 +4,11 @@ A hazard is wanted for every row in each interval of time. A leaf then holds som
 of intervals, so it is added where the span starts and taken away where it ends, however long it is.
 """
 
-from libc.stdint cimport int32_t, uint8_t, uint32_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 from libc.stdlib cimport calloc, free, realloc
 from libc.string cimport memcpy, memset
 
+from .lone cimport PATTERN_NODES, Lone, Place, sum_draws
 from .rows cimport Pass, RowLoops, active_loops
 from .rowsets cimport SUBSET_BYTES
 from .stored cimport (
@@ -17,7 +18,6 @@ from .stored cimport (
     MISSING_LEFT_BIT,
     Reader,
     all_read,
-    goes_left,
     open_reader,
     read_shape,
     read_values,
@@ -47,7 +47,6 @@ cdef enum:
 
 cdef struct Shape:
     int n_leaves
-    int leaf  # where a lone row falls
     int capacity
     uint32_t* rows  # one set of rows for each leaf
 
@@ -64,7 +63,6 @@ cdef struct Block:
     const uint8_t* bins
     int n_columns
     Py_ssize_t n_rows, n_words
-    bint is_lone  # one row, and no rule on time
     uint32_t* waiting  # a stack of row sets, for right children not yet reached
     int time_column
     uint32_t n_intervals
@@ -114,24 +112,6 @@ cdef bint sort_rows(
     return True
 
 
-cdef int find_leaf(
-    const Block* block, const int32_t* rules, const uint8_t* subset, int n_nodes
-) noexcept nogil:
-    """The leaf of a block's only row."""
-    cdef int i, leaf = 0, skipping = 0  # subtrees still to pass over
-    for i in range(n_nodes):
-        if rules[i] == LEAF:
-            if not skipping:
-                break
-            leaf += 1
-            skipping -= 1
-            continue
-        skipping += (skipping != 0) | (not goes_left(block.bins, rules[i], subset))
-        if rules[i] & CATEGORICAL_BIT:
-            subset += SUBSET_BYTES
-    return leaf
-
-
 cdef inline void apply_change(const Block* block, Change* change) noexcept nogil:
     block.loops.run_pass(&change.work, 0, block.n_words)
     change.work.n_updates = 0
@@ -174,16 +154,12 @@ cdef Status add_trees(
             if rules == NULL:
                 return DAMAGED
             shape.n_leaves = (sizes[t] + 1) >> 1
-            if block.is_lone:
-                shape.leaf = find_leaf(block, rules, subsets, sizes[t])
-            elif not sort_rows(block, shape, rules, subsets, sizes[t]):
+            if not sort_rows(block, shape, rules, subsets, sizes[t]):
                 return NO_MEMORY
         values = read_values(reader, shape.n_leaves)
         if values == NULL:
             return DAMAGED
-        total += <uint32_t>values[shape.leaf]
-        if block.is_lone:
-            continue
+        total += <uint32_t>values[0]
         for k in range(1, shape.n_leaves):
             add_leaf(block, shape.rows + k * size, <uint32_t>values[k] - <uint32_t>values[0])
     shared[0] = total
@@ -251,7 +227,6 @@ cdef class Evaluator:
         block.loops = active_loops(block.n_words)
         block.bins, block.n_columns = &bins[0, 0], bins.shape[0]
         block.time_column, block.n_intervals = time_column, n_intervals
-        block.is_lone = n_rows == 1 and time_column < 0
         for j, cut in enumerate(time_cuts[:CUT_BITS + 1]):
             block.n_before[j] = int(max(0, min(cut + 1, n_intervals)))
         for j in range(n_intervals):
@@ -294,6 +269,37 @@ cdef class Evaluator:
             raise MemoryError("Not enough memory to predict.")
         if status == DAMAGED or (self.n_read == n_draws and not all_read(&self.reader)):
             raise ValueError("The stored trees are damaged. Fit the model again.")
+
+
+def lone_sums(forest, const uint8_t[:, ::1] bins not None):
+    """Each draw's sum of trees at the first of 32 rows. The forest is checked as it is read."""
+    if bins.shape[1] != 32 or bins.shape[0] > 1 << (31 - COLUMN_SHIFT):
+        raise ValueError("The rows and their bins do not fit together.")
+    cdef const uint8_t[:, ::1] sizes = forest[0]
+    cdef int64_t[::1] sums = np.empty(sizes.shape[0], dtype=np.int64)
+    cdef Reader reader
+    cdef Lone row
+    cdef bint has_room, sound = False
+    open_reader(&reader, forest[1], forest[2], forest[3])
+    with nogil:
+        memset(&row, 0, sizeof(Lone))
+        row.bins, row.n_rules = &bins[0, 0], bins.shape[0] << COLUMN_SHIFT
+        row.by_rule = <uint8_t*>calloc(row.n_rules + 2, 1)
+        row.turns = <uint8_t*>calloc(reader.n_rules + PATTERN_NODES, 1)
+        row.places = <Place*>calloc(sizes.shape[1] + 1, sizeof(Place))
+        row.changed = <uint32_t*>calloc(sizes.shape[1] + 1, sizeof(uint32_t))
+        has_room = row.by_rule and row.turns and row.places and row.changed
+        if has_room:
+            sound = sum_draws(&row, &reader, sizes, &sums[0])
+        free(row.by_rule)
+        free(row.turns)
+        free(row.places)
+        free(row.changed)
+    if not has_room:
+        raise MemoryError("Not enough memory to predict.")
+    if not sound:
+        raise ValueError("The stored trees are damaged. Fit the model again.")
+    return np.asarray(sums)
 
 
 def look_up(double[::1] values not None, const double[::1] table not None, double reach):
