@@ -34,6 +34,11 @@ def test_truncated_normals_drawn_in_runs_are_those_drawn_one_by_one(order):
     np.testing.assert_array_equal(draws, sample_above(SEED, bounds, False))
 
 
+def test_the_bounds_on_a_wedge_decide_as_the_curve_itself_does():
+    draws = sample_above(SEED, np.full(2_000_000, -np.inf), True)
+    np.testing.assert_array_equal(draws, sample("normal", SEED, len(draws)))
+
+
 def test_a_bound_that_is_not_a_number_does_not_hang_the_sampler():
     assert np.isfinite(sample_above(SEED, np.array([np.nan, -1, -np.nan, 2]), True)).all()
 

@@ -104,6 +104,17 @@ cdef inline uint64_t bits_of(double x) noexcept nogil:
     return bits
 
 
+cdef inline bint wedge_accepts(Rng* rng, int layer, double x) noexcept nogil:
+    """Whether a point outside its layer's core is under the curve. Two bounds mostly settle it."""
+    cdef double low = LAYER_HEIGHT[layer]
+    cdef double height = low + uniform(rng) * (LAYER_HEIGHT[layer + 1] - low)
+    cdef double e = 0.5 * (LAYER_EDGE[layer] * LAYER_EDGE[layer] - x * x)  # from 0 to 0.73
+    cdef double least = low * (0.999999 + e), most = low * (1.000001 + e + e * e)
+    if unlikely((height - least) * (most - height) >= 0):
+        return height < exp(-0.5 * x * x)
+    return height < least
+
+
 cdef inline Py_ssize_t run_below_zero(
     Rng* rng, const double* bounds, double* out, Py_ssize_t n
 ) noexcept nogil:
@@ -117,10 +128,14 @@ cdef inline Py_ssize_t run_below_zero(
     cdef double x
     cdef uint64_t bound
     while i < n:
-        bound = bits_of(bounds[i])
+        memcpy(&bound, bounds + i, 8)  # by way of a double, it would arrive far later
         if bound <= bits_of(-0.0):  # bounds[i] >= 0
             break
         if unlikely(not normal_in_core(&copy, &layer, &x)):
+            if likely(layer != 0):
+                out[i] = x
+                i += wedge_accepts(&copy, layer, x) & (bits_of(x) < bound)
+                continue
             rng[0] = copy
             x = normal_outside_core(rng, layer, x)
             copy = rng[0]
