@@ -30,7 +30,7 @@ EXTENSIONS: dict[str, list[str]] = {
 }
 
 # Their loops do so little in one trip that the trip itself is much of the time.
-UNROLLED = ["bartborrow.bart._kernels.predictor"]
+UNROLLED = ["bartborrow.bart._kernels.predictor", "bartborrow._models.survival.loops"]
 
 DIRECTIVES = {
     "language_level": 3,

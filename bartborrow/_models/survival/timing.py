@@ -142,7 +142,8 @@ class Timing:
                 for chain in range(n_chains)
             ]
         )
-        return gammas / self._by_interval(gammas)[:, self.intervals]
+        gammas /= self._by_interval(gammas).take(self.intervals, axis=1)
+        return gammas
 
     def _by_interval(self, values: Floats) -> Floats:
         totals = values[:, : len(self.spread)].copy()

@@ -32,6 +32,7 @@ RULE_LAYOUT = LEAF, CUT_BITS, MISSING_LEFT_BIT, CATEGORICAL_BIT, COLUMN_SHIFT
 
 cdef enum:
     QUEUE = 256  # leaves that are added to the rows in one pass
+    LOOK_UPS = 256  # whose places in a table are found together, in a loop that vectorises
 
 
 cdef enum Status:
@@ -172,13 +173,14 @@ cdef void write_draw(
     """Apply each interval's change in turn, and leave it empty for the next draw."""
     cdef Py_ssize_t i, j
     cdef int32_t* change
-    memset(sums, 0, 4 * block.n_rows)
+    for i in range(block.n_rows):
+        sums[i] = shared
     for j in range(block.n_intervals):
         apply_change(block, block.changes + j)
         change = block.changes[j].work.residuals
         for i in range(block.n_rows):
             sums[i] += <uint32_t>change[i]
-            out[i] = <int32_t>(sums[i] + shared) * step + offset
+            out[i] = <int32_t>sums[i] * step + offset
         out += block.n_rows
         memset(change, 0, 128 * block.n_words)
 
@@ -306,12 +308,20 @@ def look_up(double[::1] values not None, const double[::1] table not None, doubl
     """Replace each value by the nearest entry of a table that runs from -reach to reach."""
     if not (0 < len(table) < 2**31 and 1e-100 < reach < 1e100):
         raise ValueError("The table's length or reach is out of range.")
-    cdef Py_ssize_t i
+    cdef Py_ssize_t i, n, n_left = values.shape[0]
     cdef double value, middle = len(table) / 2.0, per_unit = (len(table) - 1) / (2 * reach)
+    cdef double* run = &values[0]
+    cdef int32_t entries[LOOK_UPS]
     with nogil:
-        for i in range(values.shape[0]):
-            value = values[i] if values[i] > -reach else -reach
-            values[i] = table[<int32_t>((value if value < reach else reach) * per_unit + middle)]
+        while n_left:
+            n = min(n_left, <Py_ssize_t>LOOK_UPS)
+            for i in range(n):
+                value = run[i] if run[i] > -reach else -reach
+                entries[i] = <int32_t>((value if value < reach else reach) * per_unit + middle)
+            for i in range(n):
+                run[i] = table[entries[i]]
+            run += n
+            n_left -= n
 
 
 def add_linear(
