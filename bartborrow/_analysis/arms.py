@@ -74,6 +74,16 @@ class Arm:
         moved = stand_in.offset[:, None, None] + stand_in.factor[:, None, None] * draws
         return np.where((sources == stand_in.trial)[:, None], moved, draws)
 
+    def draws_and_sds(
+        self, covariates: Data, rows: NDArray[np.intp], sources: NDArray[Any]
+    ) -> tuple[Floats, Floats | None]:
+        """Return `draws`, and each row's SD in the first of several sources if that is cheap."""
+        if self.stand_in or len(sources) == 1 or not protocol.has_sds_with_draws(self.model):
+            return self.draws(covariates, rows, sources), None
+        others = self.draws(covariates, rows, sources[1:])
+        own, sds = protocol.draws_and_sds(self.model, self.input(covariates, rows, sources[:1]))
+        return np.concatenate([own[:, None], others], axis=1), sds
+
     def means(
         self,
         covariates: Data,
@@ -110,8 +120,11 @@ class Arm:
         protocol.require_member(self.model, "outcome_sd", "Robust borrowing")
         sources = sources[1:] if self.stand_in and len(sources) > 1 else sources[:1]
         X = self.input(covariates, rows, sources)
-        sd = np.asarray(self.model.outcome_sd(X), float)
-        if sd.shape != (len(X),) or not (np.isfinite(sd).all() and sd.min() >= 0 < sd.max()):
+        return self.pooled_sd(np.asarray(self.model.outcome_sd(X), float), len(X))
+
+    def pooled_sd(self, sd: Floats, n_rows: int) -> float:
+        """Return the root mean square of the rows' SDs."""
+        if sd.shape != (n_rows,) or not (np.isfinite(sd).all() and sd.min() >= 0 < sd.max()):
             raise ValueError(
                 f"{type(self.model).__name__}.outcome_sd must give a finite SD for each row, "
                 "and not 0 for all."

@@ -204,12 +204,14 @@ def average_over_patients(arms: Arms, trial: Trial, method: Method) -> EffectDra
     patients, sources = trial.patients, arms.sources
     rng = np.random.default_rng(method.seeds.bootstrap)
     totals: list[Any] = [0.0] * 5
-    witness, effects = None, []
+    witness, effects, sds = None, [], []
     for block in row_blocks(arms.control, len(patients), copies=len(sources)):
         # Later blocks repeat the first patient, to show that the calls share their draws.
         rows = patients[block if witness is None else np.append(block, 0)]
         treated = arms[TREATED].draws(covariates, rows, sources[:1])[:, 0]
-        control = arms[CONTROL].draws(covariates, rows, sources)
+        control, row_sds = arms[CONTROL].draws_and_sds(covariates, rows, sources)
+        if row_sds is not None:
+            sds.append(row_sds[: len(block)])
         check_paired(treated, control)
         if witness is None:
             witness = treated[:, 0].copy(), control[:, 0, 0].copy()
@@ -228,8 +230,12 @@ def average_over_patients(arms: Arms, trial: Trial, method: Method) -> EffectDra
         sums = treated.sum(axis=1), control.sum(axis=2), weighted, own, weights.sum(axis=1)
         totals = [total + part for total, part in zip(totals, sums, strict=True)]
     treated, control, weighted, own, weight = totals
-    sd = arms[CONTROL].outcome_sd(covariates, patients, sources) if method.has_prior else None
-    n, published = len(patients), carry_to_trial(arms[CONTROL], trial, method)
+    n, sd = len(patients), None
+    if sds:
+        sd = arms[CONTROL].pooled_sd(np.concatenate(sds), n)
+    elif method.has_prior:
+        sd = arms[CONTROL].outcome_sd(covariates, patients, sources)
+    published = carry_to_trial(arms[CONTROL], trial, method)
     draws = EffectDraws.of(treated / n, control / n, sd, trial, method, published)
     return replace(
         draws,

@@ -86,7 +86,8 @@ class Fits:
         if (draws := fitted.draws) is not None:
             means = {TREATED: draws.treated[:, None], CONTROL: draws.controls}
             for arms in fits.method.fitted_together:
-                fits._keep(arms, fits.arms[arms[0]].model, {a: means[a] for a in arms})
+                sd = draws.outcome_sd if CONTROL in arms else None
+                fits._keep(arms, fits.arms[arms[0]].model, {a: means[a] for a in arms}, sd)
         return fits
 
     def varied(self, y: Any = None, **changes: Any) -> Fits:
@@ -169,11 +170,13 @@ class Fits:
     def _view(self, model: Any, arm: int) -> Arm:
         return Arm(model, self.trial.layout, arm, self.method.stand_in if arm == CONTROL else None)
 
-    def _keep(self, arms: tuple[int, ...], model: Any, means: dict[int, Any]) -> _Kept:
-        trial, control, sd = self.trial, self._view(model, CONTROL), None
+    def _keep(
+        self, arms: tuple[int, ...], model: Any, means: dict[int, Any], sd: float | None = None
+    ) -> _Kept:
+        trial, control = self.trial, self._view(model, CONTROL)
         published = carry_to_trial(control, trial, self.method) if CONTROL in arms else None
         sparse = sparse_sources(control, trial, self.method) if CONTROL in arms else ()
-        if self._needs_sd(arms):
+        if sd is None and self._needs_sd(arms):
             sd = control.outcome_sd(trial.covariates, trial.patients, self.method.sources(trial))
         shelf, y = self._shelf(arms)
         template, correction = self.method.models[arms[0]], effect_of(corrections(model))

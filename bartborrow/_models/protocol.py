@@ -131,8 +131,24 @@ def configured_clone(model: Any, seed: int, **settings: Any) -> Any:
 
 def checked_draws(model: Any, member: str, X: Data, *arguments: Any) -> Floats:
     """Call a method that returns draws, and check their shape and that they are finite."""
-    draws = np.asarray(getattr(model, member)(X, *arguments), dtype=np.float64)
-    name = f"{_name(model)}.{member}"
+    return _checked(getattr(model, member)(X, *arguments), f"{_name(model)}.{member}", X)
+
+
+def has_sds_with_draws(model: Any) -> bool:
+    """Whether `outcome_sd` is slow by itself, and nearly free beside `predict_draws`."""
+    # A subclass that has its own of either must not be bypassed.
+    members = "predict_draws", "outcome_sd"
+    return all(getattr(type(model), name, None) is getattr(HazardModel, name) for name in members)
+
+
+def draws_and_sds(model: HazardModel, X: Data) -> tuple[Floats, Floats]:
+    """Return both, for such a model."""
+    draws, sds = model._draws_and_sds(model._encode_for_draws(X))
+    return _checked(draws, f"{_name(model)}.predict_draws", X), sds
+
+
+def _checked(result: Any, name: str, X: Data) -> Floats:
+    draws = np.asarray(result, dtype=np.float64)
     if draws.ndim != 2 or draws.shape[1] != len(X) or len(draws) == 0:
         raise ValueError(
             f"{name} must return shape (n_draws, {len(X)}) for {len(X)} rows; got {draws.shape}."

@@ -1,11 +1,14 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 
 from bartborrow import BARTClassifier, BARTRegressor, BARTSurvival, ExternalControlEffect
 from bartborrow._analysis.fits import Fits
+from bartborrow._models import protocol
+from bartborrow._models.survival.hazard import HazardModel
 from bartborrow.datasets import make_trial
 from bartborrow.diagnostics import borrowed_sample_size, implied_prior, overlap, tipping_point
 
@@ -75,6 +78,31 @@ def test_shared_fits_add_only_the_trial_alone_to_a_fitted_model(trial, monkeypat
     tipping_point(fits, *trial.data, grid=[0, 1])
     assert repr(implied_prior(fits, *trial.data)) == expected
     assert sizes == [10]
+
+
+class OwnSD(BARTSurvival):
+    def outcome_sd(self, X):
+        return 2 * super().outcome_sd(X)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("borrowing", ["adaptive", "robust"])
+@pytest.mark.parametrize(("kind", "n_calls"), [(BARTSurvival, 0), (OwnSD, 1)])
+def test_a_survival_sd_comes_with_the_draws_and_is_not_found_again(
+    kind, n_calls, borrowing, monkeypatch
+):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.normal(size=120), "source": np.repeat([0, 0, 1], 40)})
+    y = np.rec.fromarrays([np.ones(120, bool), rng.exponential(np.exp(X["x"]))], names="event,time")
+    rows = X.assign(treatment=np.repeat([1, 0, 0], 40))
+    estimator = kind(10, horizon=1.0, n_chains=2, n_burn=50, n_draws=200)
+    model = ExternalControlEffect(estimator, borrowing=borrowing, random_state=0)
+    calls, outcome_sd = [], HazardModel.outcome_sd
+    monkeypatch.setattr(HazardModel, "outcome_sd", lambda *a: calls.append(1) or outcome_sd(*a))
+    monkeypatch.setattr(protocol, "BLOCK_VALUES", 2 * 400 * 33)  # three blocks of patients
+    sd = Fits.of_fitted(model.fit(rows, y), rows, y).unweighted().outcome_sd
+    assert len(calls) == n_calls
+    assert sd == pytest.approx(np.sqrt(np.mean(model.control_estimator_.outcome_sd(X[:80]) ** 2)))
 
 
 @pytest.mark.parametrize("function", [borrowed_sample_size, implied_prior, overlap, tipping_point])

@@ -44,6 +44,8 @@ Model = TypeVar("Model", bound="HazardModel")
 
 # The hazards held at once: 17 MB.
 _BLOCK_VALUES = 2**21
+# So few rows' draws stay in the cache while they are transposed.
+_SD_ROWS = 16
 
 
 class Tile(NamedTuple):
@@ -293,18 +295,28 @@ class HazardModel(OutcomeModel):
 
         return self._by_source(block, compute, len(time_lost))
 
-    def _restricted_means(self, encoded: Encoded, time_lost: Floats, *, prior: bool) -> Floats:
-        (draws,) = self._lost_moments(encoded, time_lost, prior=prior)
-        np.subtract(1, np.minimum(draws, 1, out=draws), out=draws)
-        return np.multiply(self.horizon_, draws, out=draws)
+    def _restricted_means(self, lost: Floats) -> Floats:
+        """In place, from the expected shares of the horizon that are lost."""
+        np.subtract(1, np.minimum(lost, 1, out=lost), out=lost)
+        return np.multiply(self.horizon_, lost, out=lost)
 
     def _expected_draws(self, encoded: Encoded) -> Floats:
-        return self._restricted_means(encoded, self._time_lost[:1], prior=False)
+        return self._restricted_means(self._lost_moments(encoded, self._time_lost[:1])[0])
+
+    def _draws_and_sds(self, encoded: Encoded) -> tuple[Floats, Floats]:
+        """Those draws and `outcome_sd`, from one pass through the hazards."""
+        first, second = self._lost_moments(encoded, self._time_lost)
+        sds = np.empty(len(encoded))
+        for start in range(0, len(encoded), _SD_ROWS):
+            rows = slice(start, start + _SD_ROWS)
+            variances = np.maximum(second[:, rows] - first[:, rows] ** 2, 0)
+            sds[rows] = np.sqrt(variances.T, order="C").mean(axis=-1)
+        return self._restricted_means(first), self.horizon_ * sds
 
     def _prior_expected_draws(self, encoded: Encoded) -> Floats:
         lost = 1 - (self.time_grid_ - np.diff(self.time_grid_, prepend=0) / 2) / self.horizon_
         evenly = np.broadcast_to(lost[:, None, None], self._time_lost[:1].shape)
-        return self._restricted_means(encoded, evenly, prior=True)
+        return self._restricted_means(self._lost_moments(encoded, evenly, prior=True)[0])
 
     def _survival_at_edges(self, block: Encoded) -> Floats:
         """Survival before any interval and after each, (n_intervals + 1, n_draws_total, n_rows)."""
@@ -500,13 +512,7 @@ class HazardModel(OutcomeModel):
         ndarray of shape (n_rows,)
             The posterior mean of that SD.
         """
-
-        def mean_sd(block: Encoded) -> Floats:
-            first, second = self._lost_moments(block, self._time_lost)
-            sd = np.sqrt(np.maximum(second - first**2, 0))
-            return self.horizon_ * np.ascontiguousarray(sd.T).mean(axis=-1)
-
-        return self._in_blocks(self._encode_fitted(X), mean_sd)
+        return self._in_blocks(self._encode_fitted(X), lambda block: self._draws_and_sds(block)[1])
 
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
         """Give Harrell's concordance between the predicted and the observed times.
