@@ -24,6 +24,7 @@ from .rowsets cimport (
 )
 from .stored cimport write_tree
 from .trees cimport MAX_LEAVES, Node, cut_back, has_rule_left, route_unseen_missing
+from .usage cimport FAN
 
 import numpy as np
 
@@ -148,9 +149,12 @@ cdef class Ensemble(ArrayOwner):
         self.chain.prior.stack = <int32_t*>self.own(0, np.int32, n)
         build_alias(&self.chain.prior)
         self.chain.may_narrow = prior.may_narrow
-        self.chain.usage.size = 1 << int(max(n - 1, 0)).bit_length()
+        n_nodes, self.chain.usage.n_levels = 1, 1
+        while n > FAN**int(self.chain.usage.n_levels):
+            n_nodes = FAN * n_nodes + 1
+            self.chain.usage.n_levels += 1
         self.chain.usage.counts = <int32_t*>self.own(0, np.int32, n)
-        self.chain.usage.partial = <int32_t*>self.own(0, np.int32, self.chain.usage.size + 1)
+        self.chain.usage.before = <int32_t*>self.own(0, np.int32, FAN * n_nodes)
         self.chain.usage.pseudocount = 30
 
     cdef set_residuals(self, values, const double* weights):

@@ -7,34 +7,46 @@ from .prior cimport Prior, draw_column
 from .rng cimport Rng, below
 
 
+cdef enum:
+    FAN_BITS = 4
+    FAN = 1 << FAN_BITS
+
+
 cdef struct Usage:
     int32_t* counts  # of the splits on each column
-    int32_t* partial  # a Fenwick tree over them, with `size` + 1 entries
-    int size  # a power of two, at least the number of columns
+    # A search tree over them, level after level. For each of its FAN children, a node holds the
+    # number of splits under the children before it.
+    int32_t* before
+    int n_levels
     int total
     int pseudocount  # the prior's weight in a proposal, in splits
 
 
 cdef inline void count_split(Usage* usage, int column, int change) noexcept nogil:
-    cdef int at = column + 1
+    cdef int32_t* before
+    cdef int k, level, child, node = 0
     usage.counts[column] += change
     usage.total += change
-    while at < usage.size:
-        usage.partial[at] += change
-        at += at & -at
+    for level in range(usage.n_levels - 1, -1, -1):
+        before, child = usage.before + FAN * node, column >> FAN_BITS * level & FAN - 1
+        for k in range(FAN):
+            before[k] += change & -(k > child)
+        node = FAN * node + 1 + child
 
 
 cdef inline int propose_column(const Prior* prior, const Usage* usage, Rng* rng) noexcept nogil:
     """A column, with probability proportional to counts + pseudocount * prior."""
     cdef int split = below(rng, usage.total + usage.pseudocount)
-    cdef int passed, column = 0, stride = usage.size >> 1
+    cdef const int32_t* before
+    cdef int k, _level, child, node = 0, column = 0
     if split >= usage.total:
         return draw_column(prior, rng)
-    while stride:
-        passed = -(usage.partial[column + stride] <= split)
-        split -= usage.partial[column + stride] & passed
-        column += stride & passed
-        stride >>= 1
+    for _level in range(usage.n_levels):
+        before, child = usage.before + FAN * node, FAN - 1
+        for k in range(FAN):
+            child -= before[k] > split
+        split -= before[child]
+        column, node = FAN * column + child, FAN * node + 1 + child
     return column
 
 
