@@ -49,6 +49,31 @@ def test_every_instruction_set_gives_the_same_draws(name, instruction_set):
     assert_array_equal(model.fit(X, y, weights).predict_draws(X[:100]), draws)
 
 
+@pytest.mark.parametrize("noise", [0.1, 1e-4])  # little noise needs 32 bits
+def test_deep_trees_give_the_same_draws_on_every_instruction_set(noise, instruction_set):
+    rng = np.random.default_rng(0)
+    X = rng.integers(8, size=(4500, 2))
+    y = rng.normal(size=(8, 8))[tuple(X.T)] + rng.normal(0, noise, len(X))
+    model = BARTRegressor(**QUICK | {"n_trees": 3, "n_burn": 300, "split_power": 0.1})
+    draws = model.fit(X, y).predict_draws(X[:100])
+    assert model.trees_to_frame(-1)["value"].count() > 3 * 8
+    rows.use("portable")
+    assert_array_equal(model.fit(X, y).predict_draws(X[:100]), draws)
+
+
+@pytest.mark.parametrize(
+    ("n_columns", "released"),
+    [(16, 0.38635276), (17, -0.18288472), (257, 0.8091571), (4097, 0.95149876)],
+)
+def test_births_pick_the_columns_that_the_first_release_picked(n_columns, released):
+    # The search for a column gains a level at each power of 16.
+    rng = np.random.default_rng(0)
+    X = rng.integers(4, size=(60, n_columns))
+    model = BARTRegressor(n_trees=50, n_chains=1, n_burn=50, n_draws=1, random_state=0)
+    model.fit(X, X[:, -1] + rng.normal(size=60))
+    assert model.predict(X[:1])[0] == pytest.approx(released)
+
+
 @pytest.mark.parametrize("n", [500, 4500])
 def test_choosing_the_instruction_set_by_size_gives_the_same_draws(n, instruction_set):
     model, X, y, _ = make_case("plain", n=n)

@@ -18,7 +18,7 @@ def pack(flags):
 
 @pytest.mark.parametrize("short", [False, True])
 @pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize("n_words", [1, 7, 128])
+@pytest.mark.parametrize("n_words", [1, 7, 35, 128])
 def test_a_pass_equals_numpy(instruction_set, n_words, weighted, short):
     rng, n = np.random.default_rng(0), 32 * n_words
     size = 3000 if short else 2**29 // n_words // 11
@@ -40,6 +40,25 @@ def test_a_pass_equals_numpy(instruction_set, n_words, weighted, short):
         assert_array_equal(sums, [*summed @ values, values.sum() * weighted])
 
 
+@pytest.mark.parametrize("short", [False, True])
+@pytest.mark.parametrize("n_words", [32, 39, 128])
+def test_updating_a_trees_leaves_together_equals_numpy(instruction_set, n_words, short):
+    rng, n = np.random.default_rng(0), 32 * n_words
+    size = 5000 if short else 2**29 // n_words // 6
+    for n_leaves, n_before, n_after in itertools.product(range(35), range(3), range(3)):
+        residuals = rng.integers(-size, size, n, dtype=np.int32)
+        updated = rng.random((n_before + n_leaves + n_after, n)) < 0.5
+        leaves = range(n_before, n_before + n_leaves)
+        updated[leaves] = rng.integers(-1, n_leaves, size=n) == np.arange(n_leaves)[:, None]
+        deltas = rng.integers(-size, size, len(updated), dtype=np.int32)
+        summed = rng.random((3, n)) < 0.5
+        expected = residuals + deltas.astype(np.int64) @ updated
+        sets, shift = (pack(updated), deltas, pack(summed)), 0 if short else None
+        sums = rows.run_pass(residuals, None, *sets, shift, disjoint=leaves)
+        assert_array_equal(residuals, expected)
+        assert_array_equal(sums[:-1], summed @ expected)
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize(
     ("n_words", "largest", "shift"), [(1, 2**29 - 1, None), (128, 2**22 - 1, None), (128, 32767, 0)]
@@ -52,17 +71,19 @@ def test_sums_are_exact_at_the_stated_bound(instruction_set, n_words, largest, s
 
 
 @pytest.mark.parametrize("shift", [1, 7, 14])
-def test_residuals_come_back_from_16_bits_exactly(instruction_set, shift):
+@pytest.mark.parametrize("n", [320, 1120])
+def test_residuals_come_back_from_16_bits_exactly(instruction_set, n, shift):
     rng = np.random.default_rng(0)
-    residuals = rng.integers(-(20000 << shift), 20000 << shift, 320, dtype=np.int32)
-    updated, deltas = rng.random((3, 320)) < 0.5, np.array([-4000, 17, 3000], dtype=np.int32)
+    residuals = rng.integers(-(20000 << shift), 20000 << shift, n, dtype=np.int32)
+    updated, deltas = rng.random((3, n)) < 0.5, np.array([-4000, 17, 3000], dtype=np.int32)
     expected = residuals + (deltas @ updated << shift)
     rows.run_pass(residuals, None, pack(updated), deltas, pack(updated), shift)
     assert_array_equal(residuals, expected)
 
 
-def test_measures_equal_numpy(instruction_set):
-    for values in np.random.default_rng(0).integers(-32767, 32767, (10, 96), dtype=np.int32):
+@pytest.mark.parametrize("n", [96, 1248])
+def test_measures_equal_numpy(instruction_set, n):
+    for values in np.random.default_rng(0).integers(-32767, 32767, (40, n), dtype=np.int32):
         assert rows.measure(values, 0) == (np.abs(values).max(), values.sum()) * 2
 
 

@@ -224,6 +224,8 @@ cdef inline void draw_leaves(Chain* chain, Tree* tree) noexcept nogil:
     cdef Node* leaf
     cdef int k
     chain.residuals.offset += shared
+    chain.residuals.work.first_disjoint = chain.residuals.work.n_updates
+    chain.residuals.work.n_disjoint = tree.n_leaves - 1
     for k in range(1, tree.n_leaves):
         leaf = tree.nodes + tree.picks[k].leaf
         queue(&chain.residuals, leaf, draw_leaf(chain, leaf, chain.old + k) - shared)

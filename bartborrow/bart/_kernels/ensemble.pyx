@@ -11,12 +11,13 @@ from .backfit cimport choose_grid, update_tree
 from .outcome cimport set_weights
 from .prior cimport build_alias, grow_from_prior
 from .residuals cimport clear_queue, measure, settle
-from .rows cimport active_loops
+from .rows cimport active_loops, unweighted_loops
 from .rowsets cimport (
     SUBSET_BYTES,
     Column,
     Segment,
     count_units,
+    end_word,
     free_spare_rows,
     new_rows,
     units_of,
@@ -27,6 +28,16 @@ from .trees cimport MAX_LEAVES, Node, cut_back, has_rule_left, route_unseen_miss
 from .usage cimport FAN
 
 import numpy as np
+
+
+# Left to choose, compilers keep calls in a tree's update, whose constant arguments are then lost.
+cdef extern from *:
+    """
+    #if defined(__GNUC__) || defined(__clang__)
+    #undef CYTHON_INLINE
+    #define CYTHON_INLINE inline __attribute__((always_inline, unused))
+    #endif
+    """
 
 
 cdef void update_trees(Chain* chain, Tree* trees, int n_trees) noexcept nogil:
@@ -136,7 +147,7 @@ cdef class Ensemble(ArrayOwner):
             raise ValueError("Rows are in one segment, or in several with weights.")
 
     cdef set_prior(self, prior):
-        cdef int depth, n = self.chain.data.n_columns
+        cdef int depth, n_nodes, n_reached, n = self.chain.data.n_columns
         for depth in range(MAX_LEAVES + 1):
             split = prior.split_base * (1.0 + depth) ** -prior.split_power
             self.chain.prior.split[depth] = split
@@ -149,9 +160,9 @@ cdef class Ensemble(ArrayOwner):
         self.chain.prior.stack = <int32_t*>self.own(0, np.int32, n)
         build_alias(&self.chain.prior)
         self.chain.may_narrow = prior.may_narrow
-        n_nodes, self.chain.usage.n_levels = 1, 1
-        while n > FAN**int(self.chain.usage.n_levels):
-            n_nodes = FAN * n_nodes + 1
+        n_nodes, n_reached, self.chain.usage.n_levels = 1, FAN, 1
+        while n_reached < n:
+            n_nodes, n_reached = n_nodes + n_reached, FAN * n_reached
             self.chain.usage.n_levels += 1
         self.chain.usage.counts = <int32_t*>self.own(0, np.int32, n)
         self.chain.usage.before = <int32_t*>self.own(0, np.int32, FAN * n_nodes)
@@ -168,6 +179,8 @@ cdef class Ensemble(ArrayOwner):
             chain.data.short_units = <int16_t*>self.own(0, np.int16, n)
             set_weights(&chain.data, weights)
             count_units(&chain.data, chain.data.everyone)
+        elif chain.data.segments.start == 0 and end_word(chain.data.segments) == n >> 5:
+            chain.data.loops = unweighted_loops(chain.data.n_words)
         chain.residuals.shorts = <int16_t*>self.own(0, np.int16, n)
         chain.residuals.work.short_weights = chain.data.short_units
         chain.residuals.work.weights = chain.data.fractions

@@ -52,7 +52,7 @@ cdef inline void retire(Residuals* residuals, uint32_t* rows) noexcept nogil:
 
 
 cdef inline void clear_queue(Data* data, Residuals* residuals) noexcept nogil:
-    residuals.work.n_updates = 0
+    residuals.work.n_updates = residuals.work.n_disjoint = 0
     while residuals.n_retired:
         residuals.n_retired -= 1
         release_rows(data, residuals.retired[residuals.n_retired])

@@ -12,6 +12,7 @@ cdef extern from "simd/rows.h" nogil:
         const uint32_t** update_rows
         int32_t* deltas
         int n_updates
+        int first_disjoint, n_disjoint
         const uint32_t** sum_rows
         int64_t* sums
         int n_sums
@@ -26,7 +27,7 @@ cdef extern from "simd/rows.h" nogil:
         ) noexcept nogil
         void (*complement)(const uint32_t*, const uint32_t*, uint32_t*, Py_ssize_t) noexcept nogil
         int64_t (*narrow)(const int32_t*, int16_t*, int, Py_ssize_t) noexcept nogil
-        void (*widen)(int32_t*, const int16_t*, int, Py_ssize_t) noexcept nogil
+        void (*widen)(int32_t*, int16_t*, int, Py_ssize_t) noexcept nogil
         int32_t (*largest_short)(const int16_t*, Py_ssize_t) noexcept nogil
         int64_t (*largest)(const int32_t*, Py_ssize_t, int64_t*) noexcept nogil
         double (*dot)(const double*, const double*, Py_ssize_t) noexcept nogil
@@ -40,3 +41,4 @@ cdef extern from "simd/rows.h" nogil:
 
 
 cdef const RowLoops* active_loops(Py_ssize_t n_words) noexcept nogil
+cdef const RowLoops* unweighted_loops(Py_ssize_t n_words) noexcept nogil

@@ -12,6 +12,7 @@ def run_pass(
     sum_rows: NDArray[np.uint32],
     shift: int | None = None,
     repeats: int = 1,
+    disjoint: range = ...,
 ) -> NDArray[np.int64]: ...
 def measure(values: NDArray[np.int32], shift: int) -> tuple[int, int, int, int]: ...
 def split(

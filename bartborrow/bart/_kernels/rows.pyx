@@ -11,10 +11,15 @@ cdef extern from "simd/rows.h":
     const RowLoops* portable_loops()
     const RowLoops* avx2_loops()
     const RowLoops* avx512_loops()
+    const RowLoops* avx2_block_loops()
 
 cdef enum:
     FEW_WORDS = 64  # in shorter passes AVX-512 gains less than the lower clock rate costs
+    MANY_WORDS = 32  # from here on, passes in blocks repay the turning of the 16-bit copy
+    MOST_SETS = 40  # in a test's pass
 
+cdef const RowLoops* avx2 = avx2_loops()
+cdef const RowLoops* avx2_blocks = avx2_block_loops()
 cdef const RowLoops* active = NULL
 cdef const RowLoops* active_for_few = NULL
 cdef str chosen = None
@@ -24,11 +29,17 @@ cdef const RowLoops* active_loops(Py_ssize_t n_words) noexcept nogil:
     return active_for_few if n_words < FEW_WORDS else active
 
 
+cdef const RowLoops* unweighted_loops(Py_ssize_t n_words) noexcept nogil:
+    """The same, for passes without weights that cover all the rows, tile after tile."""
+    cdef const RowLoops* loops = active_loops(n_words)
+    return avx2_blocks if loops == avx2 and n_words >= MANY_WORDS else loops
+
+
 cdef const RowLoops* find(str name):
     if name == "avx512":
         return avx512_loops()
     if name == "avx2":
-        return avx2_loops()
+        return avx2
     return portable_loops() if name == "portable" else NULL
 
 
@@ -62,17 +73,21 @@ def run_pass(
     const uint32_t[:, ::1] sum_rows,
     shift=None,
     int repeats=1,
+    disjoint=range(0),
 ):
     """Update the residuals in place. Returns the sums, and then the weighted total.
 
     With a `shift` the pass is in 16 bits: deltas and sums are then in units of 2**shift.
+    `disjoint` is a range of the updates whose sets share no row.
     """
-    cdef const uint32_t* updates[16]
-    cdef const uint32_t* summed[16]
+    cdef const uint32_t* updates[MOST_SETS]
+    cdef const uint32_t* summed[MOST_SETS]
     cdef Py_ssize_t k, n_words = update_rows.shape[1]
+    cdef const RowLoops* loops = unweighted_loops(n_words) if weights is None else active
     cdef Pass work
     if (
-        max(len(update_rows), len(sum_rows)) > 16
+        max(len(update_rows), len(sum_rows)) > MOST_SETS
+        or not 0 <= disjoint.start <= disjoint.stop <= len(update_rows)
         or (shift is not None and n_words > 128)
         or len(deltas) != len(update_rows)
         or sum_rows.shape[1] != n_words
@@ -92,16 +107,17 @@ def run_pass(
     if weights is not None:
         work.weights, work.short_weights = &weights[0], &shorts[1, 0]
         units = (np.asarray(weights) * 2**15).astype(np.int32)
-        active.narrow(&units[0], &shorts[1, 0], 0, n_words)
+        loops.narrow(&units[0], &shorts[1, 0], 0, n_words)
     if shift is not None:
         work.shorts = &shorts[0, 0]
-        active.narrow(work.residuals, work.shorts, shift, n_words)
+        loops.narrow(work.residuals, work.shorts, shift, n_words)
     work.update_rows, work.deltas, work.n_updates = updates, &deltas[0], len(update_rows)
+    work.first_disjoint, work.n_disjoint = disjoint.start, len(disjoint)
     work.sum_rows, work.sums, work.n_sums = summed, &sums[0], len(sum_rows)
     for _ in range(repeats):
-        active.run_pass(&work, 0, n_words)
+        loops.run_pass(&work, 0, n_words)
     if shift is not None:
-        active.widen(work.residuals, work.shorts, shift, n_words)
+        loops.widen(work.residuals, work.shorts, shift, n_words)
     return np.asarray(sums)
 
 
@@ -109,9 +125,10 @@ def measure(const int32_t[::1] values, int shift):
     """The largest size and the sum of the values, and the same of their 16-bit copy."""
     cdef Py_ssize_t n_words = len(values) // 32
     cdef int16_t[::1] shorts = np.zeros(len(values), dtype=np.int16)
-    cdef int64_t total = 0, largest = active.largest(&values[0], n_words, &total)
-    cdef int64_t short_total = active.narrow(&values[0], &shorts[0], shift, n_words)
-    return largest, total, active.largest_short(&shorts[0], n_words), short_total
+    cdef const RowLoops* loops = unweighted_loops(n_words)
+    cdef int64_t total = 0, largest = loops.largest(&values[0], n_words, &total)
+    cdef int64_t short_total = loops.narrow(&values[0], &shorts[0], shift, n_words)
+    return largest, total, loops.largest_short(&shorts[0], n_words), short_total
 
 
 def split(
@@ -141,7 +158,7 @@ def _seconds_for_typical_passes(str name):
     times = []
     for _ in range(5):
         start = perf_counter()
-        run_pass(residuals, None, rows, deltas, rows, 0, 200)
+        run_pass(residuals, None, rows, deltas, rows, 0, 200, range(2))
         times.append(perf_counter() - start)
     return min(times)
 

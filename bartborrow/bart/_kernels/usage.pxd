@@ -9,7 +9,7 @@ from .rng cimport Rng, below
 
 cdef enum:
     FAN_BITS = 4
-    FAN = 1 << FAN_BITS
+    FAN = 1 << FAN_BITS  # a few vector steps compare so many, sooner than a binary search would
 
 
 cdef struct Usage:
@@ -28,7 +28,7 @@ cdef inline void count_split(Usage* usage, int column, int change) noexcept nogi
     usage.counts[column] += change
     usage.total += change
     for level in range(usage.n_levels - 1, -1, -1):
-        before, child = usage.before + FAN * node, column >> FAN_BITS * level & FAN - 1
+        before, child = usage.before + FAN * node, (column >> FAN_BITS * level) & (FAN - 1)
         for k in range(FAN):
             before[k] += change & -(k > child)
         node = FAN * node + 1 + child

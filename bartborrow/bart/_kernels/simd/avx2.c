@@ -76,11 +76,21 @@ INLINE int32_t short_finish(Vector sums) {
 #include "latents.h"
 #include "narrow.h"
 #include "reals.h"
+/* Last, as it builds on those. */
+#include "blocks.h"
 
 const RowLoops *avx2_loops(void) {
     static const RowLoops loops = ALL_LOOPS;
     return supported(1u << 5, 0x06) ? &loops : NULL;
 }
+
+const RowLoops *avx2_block_loops(void) {
+    static const RowLoops loops = {
+        run_blocks, split_ordered, split_subset, complement, narrow_blocks, widen_blocks,
+        largest_in_blocks, largest, dot, add_multiple, latent_bounds, store_latents};
+    return avx2_loops() ? &loops : NULL;
+}
 #else
 const RowLoops *avx2_loops(void) { return NULL; }
+const RowLoops *avx2_block_loops(void) { return NULL; }
 #endif

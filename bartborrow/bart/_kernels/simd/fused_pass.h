@@ -12,9 +12,11 @@ enum { FUSED = 4, PER_WORD = 32 / LANES };
 #if defined(__GNUC__) || defined(__clang__)
 #define UNROLLED _Pragma("GCC unroll 4") for
 #define TWO_AT_A_TIME _Pragma("GCC unroll 2") for
+#define OUT_OF_LINE __attribute__((noinline))
 #else
 #define UNROLLED for
 #define TWO_AT_A_TIME for
+#define OUT_OF_LINE __declspec(noinline)
 #endif
 #define EACH_VECTOR UNROLLED (int j = 0; j < n_vectors; j++)
 
@@ -81,7 +83,8 @@ static void (*const FUSED_LOOPS[4][(FUSED + 1) * (FUSED + 1)])(const Pass *, ptr
 #define LOOP(kind, n_updates, n_sums) FUSED_LOOPS[kind][(n_updates) * (FUSED + 1) + (n_sums)]
 #define AT_MOST_FUSED(n) ((n) < FUSED ? (n) : FUSED)
 
-static void run_trips(const Pass *pass, ptrdiff_t first, ptrdiff_t last, int kind) {
+/* Kept apart, so that the usual pass saves no registers on its way. */
+OUT_OF_LINE static void run_trips(const Pass *pass, ptrdiff_t first, ptrdiff_t last, int kind) {
     int u = 0;
     for (; pass->n_updates - u > FUSED; u += FUSED)
         LOOP(kind & 2, FUSED, 0)(pass, first, last, u, 0);

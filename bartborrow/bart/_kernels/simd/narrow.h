@@ -23,7 +23,7 @@ FUNCTION int64_t narrow(const int32_t *values, int16_t *shorts, int shift, ptrdi
     return total;
 }
 
-FUNCTION void widen(int32_t *values, const int16_t *shorts, int shift, ptrdiff_t n_words) {
+FUNCTION void widen(int32_t *values, int16_t *shorts, int shift, ptrdiff_t n_words) {
     for (ptrdiff_t w = 0; w < n_words; w++, values += 32, shorts += 32)
         for (int i = 0; i < 16; i++) {
             uint32_t row = 32 * (uint32_t)w + i;

@@ -23,6 +23,7 @@ typedef struct {
     const uint32_t **update_rows; /* deltas[k] is added, with wraparound, to the rows update_rows[k] */
     int32_t *deltas;
     int n_updates;
+    int first_disjoint, n_disjoint; /* a run of those sets that share no row, such as leaves */
     const uint32_t **sum_rows; /* sums[k] grows by the sum over sum_rows[k] */
     int64_t *sums;             /* with weights, sums[n_sums] grows by the sum over all rows */
     int n_sums;
@@ -50,8 +51,8 @@ typedef struct {
     /* shorts = values / 2^shift, rounded, in an order that suits run_pass. Returns their sum. */
     int64_t (*narrow)(const int32_t *values, int16_t *shorts, int shift, ptrdiff_t n_words);
 
-    /* Adds to the values all that has been added to their copy since it was made. */
-    void (*widen)(int32_t *values, const int16_t *shorts, int shift, ptrdiff_t n_words);
+    /* Adds to the values all that has been added to their copy, which is then spent. */
+    void (*widen)(int32_t *values, int16_t *shorts, int shift, ptrdiff_t n_words);
 
     /* The largest absolute value; in 32 bits, also the sum. */
     int32_t (*largest_short)(const int16_t *shorts, ptrdiff_t n_words);
@@ -79,5 +80,9 @@ typedef struct {
 const RowLoops *portable_loops(void);
 const RowLoops *avx2_loops(void);
 const RowLoops *avx512_loops(void);
+
+/* Faster on many rows. Its passes take no weights. In 16 bits they start at a multiple of 8 words,
+ * and end at one or at the copy's last word. */
+const RowLoops *avx2_block_loops(void);
 
 #endif
