@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bartborrow._core.messages import named, refusal
@@ -172,7 +171,7 @@ class Assembly:
             outcome_type=str(response.kind),
             event_label=response.event_label,
             covariates=tuple(self.covariates),
-            sources=tuple(stack.sources[code] for code in np.unique(stack.source)),
+            sources=tuple(stack.sources[code] for code in stack.sources_in_use()),
             accounting=stack.accounting(),
             notes=tuple(stack.notes.notes),
             warnings=tuple(stack.notes.warnings),

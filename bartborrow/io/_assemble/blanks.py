@@ -170,9 +170,9 @@ def check_times(
 def describe_losses(stack: Stack, name: str, is_lost: NDArray[np.bool_], keeps_trial: bool) -> None:
     """Give each arm's share of missing outcomes: as a warning if they are unequal or large."""
     for label, rows in stack.by_source():
-        arms = {stack.arms[k]: rows & (stack.arm == k) for k in np.unique(stack.arm[rows])[::-1]}
         if not is_lost[rows].any() or is_lost[rows].all():
             continue
+        arms = {stack.arms[k]: rows & (stack.arm == k) for k in np.unique(stack.arm[rows])[::-1]}
         texts, gap, p_value = _compare(is_lost, arms.values())
         shares = " and ".join(f"{t} of arm {arm!r}" for t, arm in zip(texts, arms, strict=True))
         fate = "modelled" if keeps_trial and label == stack.sources[0] else "left out"

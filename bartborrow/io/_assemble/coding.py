@@ -36,10 +36,14 @@ def _size(values: Floats) -> float:
 
 
 def _scale_factor(ours: Floats, theirs: Floats) -> float:
-    """The factor by which size and spread both differ, as they do after a change of unit."""
-    if not (ours.std() > 0 and theirs.std() > 0):
+    """The factor by which size and spread both differ, as they do after a change of unit.
+
+    It is 1 if the spreads are too much alike to suggest one.
+    """
+    spreads = float(ours.std()), float(theirs.std())
+    if not (min(spreads) > 0 and max(spreads) / min(spreads) > _PERHAPS_RESCALED - 1):
         return 1.0
-    ratios = _size(ours) / _size(theirs), float(ours.std() / theirs.std())
+    ratios = _size(ours) / _size(theirs), spreads[0] / spreads[1]
     return max(min(ratios), 1 / max(ratios), 1.0)
 
 

@@ -1,6 +1,7 @@
 """Finding patients who are there twice by all their values."""
 
 from collections.abc import Sequence
+from functools import cache
 from itertools import combinations
 from typing import Any
 
@@ -20,7 +21,7 @@ _MOST_SOURCES_IN_PAIRS = 12
 
 def _are_rounded(values: NDArray[np.float64], decimals: int) -> bool:
     rounded = values.round(decimals)
-    return not (np.abs(values - rounded) > 2e-7 * np.abs(rounded)).any()
+    return (values == rounded).all() or not (abs(values - rounded) > 2e-7 * abs(rounded)).any()
 
 
 def _decimals(values: NDArray[np.float64]) -> int:
@@ -32,48 +33,63 @@ def _decimals(values: NDArray[np.float64]) -> int:
     return _MOST_DECIMALS
 
 
+class _Column:
+    """A covariate or an outcome as numbers, which is coded once for each precision."""
+
+    def __init__(self, values: Any) -> None:
+        values = values.codes if isinstance(values, pd.Categorical) else values
+        self.values = numbers = np.asarray(values, np.float64)
+        self.coded = cache(lambda d: pd.factorize(numbers.round(d) + 0.0, use_na_sentinel=False))
+
+    def precision(self, sources: Sequence[NDArray[np.intp]]) -> int | None:
+        """The decimals that all the sources have, or None if they have no values."""
+        parts = [self.values[rows] for rows in sources]
+        largest = np.fmax.reduce([np.fmax.reduce(np.abs(part)) for part in parts])
+        if np.isnan(largest):
+            return None
+        # Single precision keeps six digits, and small numbers need more decimals.
+        most = 5 - int(np.floor(np.log10(largest or 1.0)))
+        decimals = min(map(_decimals, parts))
+        return min(most if decimals == _MOST_DECIMALS else decimals, max(most, 0), 100)
+
+
 def _patterns(
-    columns: Sequence[NDArray[Any]], *sources: NDArray[np.intp]
+    columns: Sequence[_Column], *sources: NDArray[np.intp]
 ) -> tuple[NDArray[np.intp], float]:
     """Code the rows of some sources, one after another, alike where all their values are equal.
 
     Numbers are compared to the precision that all the sources have. The second result is a rough,
     low count of the different rows that such data could well hold.
     """
-    codes, n_codes, n_likely = np.zeros(sum(map(len, sources)), np.intp), 1, 1.0
+    rows = np.concatenate(sources)
+    codes, n_codes, n_likely = np.zeros(len(rows), np.intp), 1, 1.0
     for column in columns:
-        parts = [column[rows] for rows in sources]
-        values = np.concatenate(parts)
-        known = values[~np.isnan(values)]
-        if not len(known):
+        if (decimals := column.precision(sources)) is None:
             continue
-        largest = np.abs(known).max() or 1.0
-        # Single precision keeps six digits, and small numbers need more decimals.
-        most = 5 - int(np.floor(np.log10(largest)))
-        decimals = min(map(_decimals, parts))
-        decimals = min(most if decimals == _MOST_DECIMALS else decimals, max(most, 0), 100)
-        rounded, found = pd.factorize(values.round(decimals) + 0.0, use_na_sentinel=False)
-        if n_codes * len(found) > _LARGEST_CODE:
+        rounded, levels = column.coded(decimals)
+        rounded = rounded[rows]
+        if n_codes * len(levels) > _LARGEST_CODE:
             codes, n_codes = pd.factorize(codes)[0], len(codes)
-        codes, n_codes = codes * len(found) + rounded, n_codes * len(found)
+        codes, n_codes = codes * len(levels) + rounded, n_codes * len(levels)
+        found = levels[np.flatnonzero(np.bincount(rounded))]
         if len(found) > _MOST_CODES:
             low, high = np.nanquantile(found, [0.25, 0.75])
             n_likely *= float(high - low) * 10.0**decimals
         else:
             n_likely *= max(len(found) / 2, 1.0)
-    return pd.factorize(codes)[0], n_likely
+    return codes, n_likely
 
 
 def _twin_share(patterns: NDArray[np.intp]) -> float:
     """The share of rows that equal another: about the chance that a new patient equals one."""
-    return float(np.mean(np.bincount(patterns)[patterns] > 1))
+    return float(pd.Index(patterns).duplicated(keep=False).mean())
 
 
-def _check_pair(stack: Stack, columns: Sequence[NDArray[Any]], first: int, second: int) -> None:
+def _check_pair(stack: Stack, columns: Sequence[_Column], first: int, second: int) -> None:
     rows, their_rows = (np.flatnonzero(stack.source == source) for source in (first, second))
     patterns, n_likely = _patterns(columns, rows, their_rows)
     ours, theirs = np.split(patterns, [len(rows)])
-    is_copy = np.isin(theirs, ours)
+    is_copy = pd.Index(theirs).isin(ours)
     if not is_copy.any():
         return
     controls = ours[stack.arm[rows] == 0]
@@ -103,17 +119,12 @@ def _check_pair(stack: Stack, columns: Sequence[NDArray[Any]], first: int, secon
         stack.notes.warn(f"{problem} If they are the same patients, they count twice.")
 
 
-def _as_floats(column: Any) -> NDArray[np.float64]:
-    """A covariate or an outcome as numbers that are equal where its values are."""
-    return np.asarray(column.codes if isinstance(column, pd.Categorical) else column, np.float64)
-
-
 def check_copies(stack: Stack, ids: Ids, covariates: list[Any], y: NDArray[Any]) -> None:
     """Refuse a source that copies another, and warn where chance hardly explains equal rows."""
     outcome = [y[part] for part in y.dtype.names] if y.dtype.names else [y]
-    covariates = list(map(_as_floats, covariates))
-    columns = covariates + [_as_floats(part) for part in outcome]
-    sources = np.unique(stack.source).tolist()
+    covariates = list(map(_Column, covariates))
+    columns = covariates + [_Column(part) for part in outcome]
+    sources = stack.sources_in_use()
     for first, second in combinations(sources, 2):
         if first == 0 or len(sources) <= _MOST_SOURCES_IN_PAIRS:
             _check_pair(stack, columns, first, second)
@@ -121,15 +132,15 @@ def check_copies(stack: Stack, ids: Ids, covariates: list[Any], y: NDArray[Any])
     ids.check_across_sources(patterns)
     for label, is_own in stack.by_source():
         rows = np.flatnonzero(is_own)
-        counts = np.bincount(patterns[rows])
-        n_repeated, n_patterns = np.count_nonzero(counts > 1), len(counts[counts > 0])
+        counts = np.unique(patterns[rows], return_counts=True)[1]
+        n_repeated, n_patterns = np.count_nonzero(counts > 1), len(counts)
         what = "the outcome and every covariate"
         if n_repeated <= max(2, 0.3 * n_patterns) or n_likely <= 100 * len(rows):
             # A patient's visits differ in the outcome, and then hardly any row is alone.
             alike, n_possible = _patterns(covariates, rows)
-            if _twin_share(alike) < 0.9 or n_possible <= 100 * len(rows):
+            if n_possible <= 100 * len(rows) or _twin_share(alike) < 0.9:
                 continue
-            n_patterns, what = int(alike.max()) + 1, "every covariate"
+            n_patterns, what = len(np.unique(alike)), "every covariate"
         stack.notes.warn(
             f"{len(rows) - n_patterns} of the {len(rows)} rows of source {label!r} repeat another "
             f"of its rows in {what}. Each row is analysed as a different patient."

@@ -137,7 +137,7 @@ class Outcome:
             )
         describe_losses(stack, self.name, is_lost, keeps_trial=self.missing_outcomes == "model")
         for status, rows in missing.items():
-            stack.drop(rows[np.searchsorted(before, stack.used)], status)
+            stack.drop(rows[np.isin(before, stack.used)], status)
         stack.check_losses()
 
     def _looks_binary(self, stack: Stack) -> bool:

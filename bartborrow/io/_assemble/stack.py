@@ -35,6 +35,8 @@ class Stack:
     ----------
     used : ndarray of shape (n_used,)
         The positions, among all the rows, of those still in use.
+    file, source, arm : ndarray of shape (n_used,)
+        The codes of those rows, with -1 for none.
     sources, arms : list of str
         The labels. The trial is the first source; the control and the treated arm come first.
     """
@@ -46,7 +48,7 @@ class Stack:
         self._file = np.repeat(np.arange(len(tables)), sizes)
         self._status = np.zeros(len(self._file), np.intp)
         self._source, self._arm = np.full((2, len(self._file)), -1)
-        self.used = np.arange(len(self._file))
+        self._use(np.arange(len(self._file)))
         self.sources: list[str] = []
         self.arms: list[str] = []
         self._cells: dict[tuple[int, str], Cells] = {}  # which keep what they have worked out
@@ -54,23 +56,17 @@ class Stack:
     def __len__(self) -> int:
         return len(self.used)
 
-    @property
-    def file(self) -> NDArray[np.intp]:
-        return self._file[self.used]
-
-    @property
-    def source(self) -> NDArray[np.intp]:
-        return self._source[self.used]
-
-    @property
-    def arm(self) -> NDArray[np.intp]:
-        return self._arm[self.used]
+    def _use(self, positions: NDArray[np.intp]) -> None:
+        self.used, self.file = positions, self._file[positions]
+        self.source, self.arm = self._source[positions], self._arm[positions]
 
     def set_sources(self, labels: list[str], codes: NDArray[np.intp]) -> None:
         self.sources, self._source[self.used] = labels, codes
+        self._use(self.used)
 
     def set_arms(self, labels: list[str], codes: NDArray[np.intp]) -> None:
         self.arms, self._arm[self.used] = labels, codes
+        self._use(self.used)
 
     def could_be_trial(self, source: int) -> bool:
         """Whether a source has treated rows, in use or not, in the trial's file."""
@@ -105,7 +101,7 @@ class Stack:
 
     def rows_with(self, name: str) -> NDArray[np.bool_]:
         """Which rows are of a table that has a column."""
-        return np.isin(self.file, self.having(name))
+        return np.array([bool(table.matches(name)) for table in self.tables])[self.file]
 
     def labels(self, name: str) -> ColumnLabels:
         """The labels of a column that one table at least must have. Other rows count as missing."""
@@ -119,12 +115,12 @@ class Stack:
         """The table that holds a source's rows."""
         return self.tables[self.file[np.argmax(self.source == self.sources.index(label))]]
 
+    def sources_in_use(self) -> list[int]:
+        return np.flatnonzero(np.bincount(self.source)).tolist()
+
     def by_source(self) -> list[tuple[str, NDArray[np.bool_]]]:
         """The label and the rows of each source that is in use."""
-        source = self.source
-        return [
-            (self.sources[code], source == code) for code in np.flatnonzero(np.bincount(source))
-        ]
+        return [(self.sources[code], self.source == code) for code in self.sources_in_use()]
 
     def place(self, row: int) -> str:
         """The file and the row, for a message."""
@@ -134,8 +130,10 @@ class Stack:
 
     def drop(self, rows: NDArray[np.bool_], status: str) -> None:
         """Take rows out of use. A file must keep some."""
+        if not rows.any():
+            return
         self._status[self.used[rows]] = STATUSES.index(status)
-        self.used = self.used[~rows]
+        self._use(self.used[~rows])
         for i in np.flatnonzero(np.bincount(self.file, minlength=len(self.tables)) == 0):
             table = self.tables[i]
             lacks_arms = status == "missing treatment" and table.label != "trial"
@@ -145,7 +143,7 @@ class Stack:
     def restore(self, positions: NDArray[np.intp], status: str) -> NDArray[np.bool_]:
         """Put dropped rows back into use, and return which of those now in use they are."""
         self._status[positions] = STATUSES.index(status)
-        self.used = np.union1d(self.used, positions)
+        self._use(np.union1d(self.used, positions))
         return np.isin(self.used, positions)
 
     def _none_left(self, subject: str, rows: NDArray[np.bool_]) -> str:
@@ -155,7 +153,7 @@ class Stack:
 
     def check_losses(self) -> None:
         """Refuse a trial that has lost an arm, and warn of a source that has lost every row."""
-        for code in np.setdiff1d(np.arange(1, len(self.sources)), self.source):
+        for code in np.setdiff1d(np.arange(1, len(self.sources)), self.sources_in_use()):
             advice = Message(f" If it is the trial, set {option('trial_label')}.")
             problem = self._none_left(f"source {self.sources[code]!r}", self._source == code)
             self.notes.warn(problem + kept(advice) * self.could_be_trial(code))
@@ -166,10 +164,13 @@ class Stack:
 
     def accounting(self) -> pd.DataFrame:
         """How many rows have each file, source, arm and status."""
-        codes = {"file": self._file, "source": self._source, "arm": self._arm}
-        counts = pd.DataFrame({**codes, "status": self._status}).value_counts(sort=False)
+        codes = (self._file, self._source, self._arm, self._status)
         sources, arms = [*self.sources, ""], [*self.arms, ""]
-        sizes = Counter(counts.to_dict())
+        shape = (len(self.tables), len(sources), len(arms), len(STATUSES))
+        kinds = np.ravel_multi_index(codes, shape, mode="wrap")
+        _, firsts, counts = np.unique(kinds, return_index=True, return_counts=True)
+        keys = zip(*(each[firsts].tolist() for each in codes), strict=True)
+        sizes = Counter(dict(zip(keys, counts.tolist(), strict=True)))
         for i, table in enumerate(self.tables):
             sizes[i, -1, -1, STATUSES.index("not selected")] += table.n_unselected
         rows = [(*key, n) for key, n in sizes.items() if n]
