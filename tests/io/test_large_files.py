@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from bartborrow.io import read_table
-from bartborrow.io._formats import delimited, layout, spelling, xlsx
+from bartborrow.io._formats import column, delimited, layout, spelling, xlsx
 
 N_ROWS = 260  # More than the sample from which the layout is worked out.
 
@@ -32,6 +32,7 @@ def row_by_row(path, monkeypatch):
         patch.setattr(delimited, "_is_regular", lambda *_: False)
         patch.setattr(layout._Body, "_is_ordinary", lambda *_: False)
         patch.setattr(xlsx, "_LARGE_SHEET", np.inf)
+        patch.setattr(column, "simple_numbers", lambda _: None)
         return outcome(path)
 
 
@@ -46,6 +47,7 @@ ODD_LINES = [
     *("Total,,9", "Mean (SD),A,9", "Some words,,", "pain,id,arm", "id,arm,pain", "\ufeffQ,A,1"),
     *('Q,"A\nB",1', 'Q,"A,1', 'Q,5"11,1', 'Q, "A,B",1', 'Q,"A"B,1', 'Q,"A""B",1', 'Q," A",""'),
     *("Q,A\0B,1", "Q,Z\udcfcrich,1", "Q,Zürich,1", "Q,A,1\rR,B,2", "Q,A,#DIV/0!", "Q, A,\t1"),
+    *("Q,A\nR,B,1,2", "Q,A,1,2\nR,B"),
 ]
 
 
@@ -69,6 +71,26 @@ def test_regular_text_goes_to_pandas():
     layout.take_sample(splitter.rows(), "file")
     (block,) = splitter.rest()
     assert block.rows[[0, -1]].tolist() == [201, N_ROWS + 2]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("-2,25", "+4", "5,", ",5", "1,5e-3", "1,234", "1,234E2", "1e999", "n/a", " 2,5 "),
+        *("2.5", "1.234", "1.234,5", "1,234,567", "1 234", "1_0", "inf", "e", "-", "2024-01"),
+    ],
+)
+@pytest.mark.parametrize("above", ["7", "1,234", "0,5", "0.5"])
+def test_numbers_are_read_all_at_once_as_they_are_one_by_one(save, monkeypatch, above, text):
+    lines = ["id;pain", *(f"P{i};{i + 1}{above}" for i in range(110)), "Q;missing", f"R;{text}"]
+    path = save("\n".join(lines).encode())
+    assert outcome(path) == row_by_row(path, monkeypatch)
+
+
+def test_simple_numbers_have_one_kind_of_mark():
+    assert spelling.simple_numbers(["-1,5", "2", "1,25e2"]) == [-1.5, 2, 125]
+    assert spelling.simple_numbers(["-1.5", "2"]) == [-1.5, 2]
+    assert spelling.simple_numbers(["1.5", "1,5"]) is None
 
 
 def sheet_with(value, number_format="General", place="D241", edit=(b"", b"")):
@@ -109,6 +131,12 @@ ODD_CELLS = {
     "far": ("x", "General", "XFD100000"),
     "no place": (7777, "General", "D241", (b' r="D241"', b"")),
     "broken": (7777, "General", "D241", (b"7777</v>", b"7777</w>")),
+    "control character": ("xyz", "General", "C241", (b"xyz", b"x\x01z")),
+    "no character": ("xyz", "General", "C241", (b"xyz", b"x\xef\xbf\xbez")),
+    "not UTF-8": ("xyz", "General", "C241", (b"xyz", b"x\xffz")),
+    "end of no section": ("xyz", "General", "C241", (b"xyz", b"x]]>z")),
+    "outside its row": (7777, "General", "D241", (b'"D241"', b'"D9000"')),
+    "error outside its row": ("#REF!", "General", "D241", (b'"D241"', b'"D9000"')),
 }
 
 
@@ -127,7 +155,7 @@ def test_calamine_gives_the_rows_that_the_xml_does(monkeypatch):
         [row for row in rows if row[2]] for rows in (book._quick_rows("Sheet"), book.rows("Sheet"))
     )
     assert repr(quick) == repr(slow)
-    assert quick[239] == (241, 241, [None, "P238", "A", "#DIV/0!"])
+    assert quick[239] == (241, 241, (None, "P238", "A", "#DIV/0!"))
 
 
 def test_a_large_sheet_is_read_without_calamine_too(save, monkeypatch):
@@ -147,12 +175,27 @@ def test_rows_out_of_order_are_refused_and_not_dropped(save):
         ["007", "0", "000", "0A", "01-02", "Aß", "", "\u0660\u0661"],
         [7, 7.0, "07"],
         ["1.0", "a.", 2.5],
+        ["P1", "P2", "7"],
+        ["P1", "p1"],
+        ["P1", "7", "07"],
+        ["SS1", "ß1"],
     ],
 )
-def test_many_labels_get_the_keys_that_each_would(labels):
-    assert spelling.label_keys(labels) == list(map(spelling.label_key, labels))
+def test_many_labels_share_keys_where_they_would_one_by_one(labels):
+    keys, expected = spelling.label_keys(labels), list(map(spelling.label_key, labels))
+    assert list(map(keys.index, keys)) == list(map(expected.index, expected))
 
 
 def test_text_that_pandas_cannot_hash_stays_distinct(read, patients):
     frame = patients().assign(code=pd.Series([f"P\0{i}" for i in range(40)], dtype=object))
     assert len(read(frame, id="code").y) == 40
+    frame.loc[39, "code"] = "P\x0038"
+    with pytest.raises(ValueError, match=r"row 39 repeats .* row 38; repeated ids: 1\."):
+        read(frame, id="code")
+
+
+def test_an_id_that_repeats_only_after_many_rows_is_found(read, patients):
+    frame = patients(1200)
+    frame.loc[1199, "code"] = "P1"
+    with pytest.raises(ValueError, match=r"row 1199 repeats .* row 0; repeated ids: 1\."):
+        read(frame, id="code")

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from bartborrow._core.messages import Message, kept, option, refusal
 from bartborrow._core.words import brief_list
 from bartborrow.io._assemble.source_table import SourceTable
 from bartborrow.io._assemble.stack import Stack
-from bartborrow.io._formats.column import Cells, factorize
+from bartborrow.io._formats.column import Cells, are_distinct, factorize, those
 from bartborrow.io._formats.spelling import label_keys, name_key, shown
 
 #: Where to look for an id if none is named. CDISC requires the first to be unique.
@@ -29,14 +30,17 @@ _FEWEST_IDS = 5
 
 
 def _id_codes(stack: Stack, name: str, files: Sequence[int], is_named: bool) -> NDArray[np.intp]:
-    keys: list[str] = []
+    labels: list[Any] = []
     ids = np.full(len(stack), -1)
     for i, cells in zip(files, stack.columns(name, files), strict=True):
         if is_named:
             cells.check_readable()
         (rows, items), is_known = cells.distinct, ~cells.is_missing
-        ids[stack.file == i] = np.where(is_known, len(keys) + is_known.cumsum() - 1, -1)[rows]
-        keys += label_keys([item for item in items if item is not None])
+        ids[stack.file == i] = np.where(is_known, len(labels) + is_known.cumsum() - 1, -1)[rows]
+        labels += those(items, is_known)
+    keys = label_keys(labels)
+    if are_distinct(keys):
+        return ids
     return np.append(factorize(np.array(keys, object))[0], -1)[ids]
 
 
@@ -82,12 +86,12 @@ class Ids:
             for file in (t.file for t in stack.tables[1:] if not t.matches(name)):
                 stack.notes.note(f"{file} has no column {name!r}: no id is checked there.")
         self.name = name or ""
-        self._ids = _id_codes(stack, self.name, self.files, is_named)
-        self._rows = stack.used
+        self._ids = np.full(stack.used[-1] + 1, -1)
+        self._ids[stack.used] = _id_codes(stack, self.name, self.files, is_named)
 
     def _codes(self) -> NDArray[np.intp]:
         """The ids of the rows that are still in use, with -1 for none."""
-        return self._ids[np.searchsorted(self._rows, self.stack.used)]
+        return self._ids[self.stack.used]
 
     def _telling(self, name: str, file: int, source: int) -> list[str]:
         """The columns that tell apart the rows of an id, in one source of a file."""

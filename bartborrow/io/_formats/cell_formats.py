@@ -107,7 +107,7 @@ def fill_merged(table: RawTable, merges: list[Merge]) -> None:
     cells = [(i, j, m) for i, j, m in cells if (table.rows[i], j) != (m.rows[0], m.columns[0])]
     for i, j, _ in cells:
         table.data[j][i] = None  # Some programs keep the values that a range covers.
-    if request.measures:
+    if cells and request.measures:
         # A row with nothing of its own continues the patient above, who must not count twice.
         is_own = np.any([pd.notna(column) for column in table.data.values()], axis=0)
         cells = [cell for cell in cells if is_own[cell[0]]]

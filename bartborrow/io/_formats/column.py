@@ -31,6 +31,7 @@ from bartborrow.io._formats.spelling import (
     name_key,
     only_text,
     shown,
+    simple_numbers,
     tidy,
     words_in,
 )
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from bartborrow.io._formats.table import RawTable
 
 
+_FIRST_FEW = 1000
 _COMMON_BLANKS = frozenset([None, "", "NA", "."])
 _MISSING_IN_ANY_CASE = frozenset(
     [None, *("".join(x) for word in MISSING for x in product(*({c, c.upper()} for c in word)))]
@@ -57,10 +59,15 @@ class Cells:
 
     def __init__(self, table: RawTable, position: int, selected: Any = None) -> None:
         self.table, self.position, self.request = table, position, table.request
-        self.selected = np.arange(len(table.rows)) if selected is None else selected
+        self._selected = selected
         self.name, self.notes = table.names[position], table.request.notes
         self.title = f"{table.file}, column {self.name!r}"
         self.is_measure = self._is_among(self.request.measures)
+
+    @cached_property
+    def selected(self) -> NDArray[np.intp]:
+        """The positions of the rows in the table, which ascend."""
+        return np.arange(len(self.table.rows)) if self._selected is None else self._selected
 
     @cached_property
     def value_labels(self) -> dict[Any, str]:
@@ -125,7 +132,8 @@ class Cells:
 
     @cached_property
     def values(self) -> NDArray[Any]:
-        return self.table.data[self.position][self.selected]
+        values = self.table.data[self.position]
+        return values if len(self.selected) == len(values) else values[self.selected]
 
     @cached_property
     def stored(self) -> tuple[NDArray[np.intp], list[Any]]:
@@ -159,6 +167,8 @@ class Cells:
     @cached_property
     def distinct(self) -> tuple[NDArray[np.intp], list[Any]]:
         """As `spelled`, with None for each value that means missing."""
+        if not self.is_missing.any():
+            return self.spelled
         codes, items = self.spelled[0], self.spelled[1].copy()
         for k in np.flatnonzero(self.is_missing):
             items[k] = None
@@ -172,9 +182,19 @@ class Cells:
         is_known = ~(_are_in(items, _COMMON_BLANKS) if usual else self.is_missing)
         numbers = np.full(len(items), np.nan)
         try:
-            numbers[is_known] = np.fromiter(map(float, compress(items, is_known.tolist())), float)
+            numbers[is_known] = np.fromiter(map(float, those(items, is_known)), float)
         except (TypeError, ValueError, OverflowError):
             return None
+        return numbers
+
+    @cached_property
+    def simple_floats(self) -> NDArray[np.float64] | None:
+        """The `distinct` values, with NaN for None, if all the others are `simple_numbers`."""
+        texts, is_known = only_text(self.distinct[1]), ~self.is_missing
+        if len(texts) != is_known.sum() or (found := simple_numbers(texts)) is None:
+            return None
+        numbers = np.full(len(is_known), np.nan)
+        numbers[is_known] = found
         return numbers
 
     def take(self, rows: NDArray[Any]) -> Cells:
@@ -214,7 +234,8 @@ class Cells:
         """Refuse a cell with no usable value, and say which codes are read as missing."""
         items = self.distinct[1]
         is_plain = self.spelled[1] is self.stored[1] and are_sound(self.texts)
-        is_plain = is_plain and Unreadable not in set(map(type, items))
+        if is_plain and len(self.texts) < len(items):
+            is_plain = Unreadable not in set(map(type, items))
         for k, item in enumerate([] if is_plain else items):
             if isinstance(item, Unreadable):
                 raise self.error(self.first_row(k), item.problem)
@@ -240,13 +261,27 @@ class Cells:
 def factorize(values: NDArray[Any]) -> tuple[NDArray[np.intp], list[Any]]:
     """Each object's position among the distinct ones, and those, in the order that they come."""
     objects = values.tolist()
+    if are_distinct(objects):
+        return np.arange(len(objects)), objects
     # pandas is right only for text, and only for that without undecoded bytes or a null.
     with suppress(TypeError, UnicodeError):
         if b"\0" not in "".join(objects).encode():
-            codes, found = pd.factorize(values)
+            # Room for every row is costly, and a waste if the first rows mostly repeat.
+            size = len(objects) if len(set(objects[:_FIRST_FEW])) > _FIRST_FEW / 2 else _FIRST_FEW
+            codes, found = pd.factorize(values, size_hint=size)
             return codes, found.tolist()
     index: dict[Any, int] = defaultdict(count().__next__)
     return np.fromiter(map(index.__getitem__, objects), np.intp, len(objects)), list(index)
+
+
+def are_distinct(objects: list[Any]) -> bool:
+    """Whether no two are equal. If some are, the first few mostly show it."""
+    return all(len(set(part)) == len(part) for part in (objects[:_FIRST_FEW], objects))
+
+
+def those(items: list[Any], is_wanted: NDArray[np.bool_]) -> list[Any]:
+    """The items that a mask selects."""
+    return items if is_wanted.all() else list(compress(items, is_wanted.tolist()))
 
 
 def _are_in(items: list[Any], among: frozenset[Any]) -> NDArray[np.bool_]:

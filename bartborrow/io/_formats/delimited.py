@@ -102,11 +102,14 @@ def _is_regular(text: bytes, separator: str) -> bool:
     if (data[returns + 1] != _LF).any() or (np.searchsorted(quotes, ends) % 2).any():
         return False
     beside = np.append(data[quotes[::2] - 1], data[quotes[1::2] + 1])
-    marks = marks[np.searchsorted(quotes, marks) % 2 == 0]
-    counts = np.diff(np.searchsorted(marks, ends))
+    if len(quotes):
+        marks = marks[np.searchsorted(quotes, marks) % 2 == 0]
+    n_marks, n_over = divmod(len(marks), len(ends) - 1)
     return bool(
         np.isin(beside, [_LF, ord(separator), _QUOTE, _CR]).all()
-        and counts.min() == counts.max() > 0
+        and n_marks > n_over == 0
+        and (marks[::n_marks] > ends[:-1]).all()
+        and (marks[n_marks - 1 :: n_marks] < ends[1:]).all()
         and np.diff(ends).max() < min(csv.field_size_limit(), _LONGEST_LINE)
     )
 
@@ -166,7 +169,8 @@ class _Splitter:
             text = io.BytesIO(content[start:end])
             frame = pd.read_csv(text, sep=separator, **_AS_TEXT)
             steps = np.arange(len(frame), dtype=np.int64)
-            yield Block(self._row + steps, self._line + steps, frame.to_numpy().T.tolist())
+            columns = [np.asarray(column) for _, column in frame.items()]
+            yield Block(self._row + steps, self._line + steps, columns)
             self._row, self._line = self._row + len(frame), self._line + len(frame)
             self._offset, self._width = end, frame.shape[1]
 
@@ -240,14 +244,14 @@ def read_text(content: bytes, request: Request) -> RawTable:
             f"{file} is neither text nor an xlsx, Parquet, SAS, Stata or SPSS file. Save it as "
             "one of those."
         )
-    n_lines = max(content.count(b"\n"), content.count(b"\r"))
+    n_lines = max(content.count(b"\n"), content.count(b"\r") if b"\r" in content else 0)
     check_limit(file, "rows", n_lines - 1)
     if request.separator is None:
         separator = _find_separator(content, request)
     else:
         separator = _checked(request.separator)
     has_bare_na = False
-    if content.count(b'"') >= 2 * n_lines:
+    if b'"' in content and content.count(b'"') >= 2 * n_lines:
         # R writes a missing value as NA, and the label as "NA".
         edge = re.escape(separator.encode()) + rb"\r\n"
         bare, quoted = (b"%b(?<![^%b]%b)(?![^%b])" % (x, edge, x, edge) for x in (b"NA", b'"NA"'))

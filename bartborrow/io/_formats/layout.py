@@ -50,7 +50,7 @@ class Block(NamedTuple):
 
     rows: NDArray[np.int64]
     lines: NDArray[np.int64]
-    columns: list[Sequence[Any]]
+    columns: list[Any]
 
 
 def _is_filled(cell: Any) -> bool:
@@ -169,6 +169,8 @@ class _Body:
 
     Attributes
     ----------
+    columns : dict
+        Each column to read, in pieces: arrays from blocks, and lists of the cells between them.
     footer : list of Record
         The rows left out, once all have been read.
     summaries, commented : list of int
@@ -178,7 +180,7 @@ class _Body:
     def __init__(self, table: RawTable, length: int) -> None:
         self.table, self.length, self.width = table, length, _extent(table.names)
         self.known = {name for name in table.names if len(name) > 1 and not is_number(name)}
-        self.columns: dict[int, list[Any]] = {j: [] for j in table.request.positions(table.names)}
+        self.columns: dict[int, list[Any]] = {j: [[]] for j in table.request.positions(table.names)}
         self.rows, self.lines = array("q"), array("q")
         self.footer: list[Record] = []
         self.summaries: list[int] = []
@@ -193,8 +195,8 @@ class _Body:
                 self._release()
                 self.rows.frombytes(part.rows.tobytes())
                 self.lines.frombytes(part.lines.tobytes())
-                for j, column in self.columns.items():
-                    column += part.columns[j]
+                for j, pieces in self.columns.items():
+                    pieces += [np.array(part.columns[j], object), []]
             else:
                 cells = zip(*part.columns, strict=True)
                 self._look_at(zip(part.rows.tolist(), part.lines.tolist(), cells, strict=True))
@@ -210,7 +212,7 @@ class _Body:
     def _check_size(self) -> None:
         check_shape(self.table.file, len(self.rows), len(self.table.names), len(self.columns))
 
-    def _is_ordinary(self, columns: list[Sequence[Any]]) -> bool:
+    def _is_ordinary(self, columns: list[Any]) -> bool:
         """Whether surely no row of a block is ragged, blank, a remark, a comment or a header."""
         extra = chain(*columns[len(self.table.names) :])
         if self.table.separator and (len(columns) != self.length or any(extra)):
@@ -218,9 +220,10 @@ class _Body:
         if len(columns) < len(self.table.names) or not all(map(self.known.isdisjoint, columns)):
             return False
         start = next((j for j, column in enumerate(columns) if any(column)), 0)
-        firsts = columns[start]
-        lines = "\n".join(["", *only_text(firsts), ""])
-        if None in firsts or _DOUBTFUL.search(lines):
+        firsts = list(columns[start])
+        texts = only_text(firsts)
+        lines = "\n".join(["", *texts, ""])
+        if (texts is not firsts and None in firsts) or _DOUBTFUL.search(lines):
             return False
         # Words with a space between them are a remark only in a row that has nothing else.
         return " " not in lines or any(all(map(_is_filled, set(c))) for c in columns[start + 1 :])
@@ -255,8 +258,8 @@ class _Body:
             self.commented.append(record.row)
         self.rows.append(record.row)
         self.lines.append(record.line)
-        for j, column in self.columns.items():
-            column.append(cells[j] if j < len(cells) else None)
+        for j, pieces in self.columns.items():
+            pieces[-1].append(cells[j] if j < len(cells) else None)
 
 
 def read_grid(
@@ -301,6 +304,7 @@ def read_grid(
             f"{file}, row {found.summaries[0]} starts as a total or a mean does, and is read as "
             "a patient. If it is not one, remove it."
         )
-    table.data = {j: np.fromiter(cells, object, len(rows)) for j, cells in found.columns.items()}
+    for j, pieces in found.columns.items():
+        table.data[j] = np.concatenate([np.asarray(piece, object) for piece in pieces])
     table.rows, table.lines, table.n_footer = np.array(rows), np.array(found.lines), len(footer)
     return table

@@ -1,6 +1,7 @@
 """Interpreting one column's cells as numbers, and telling numbers from text and dates."""
 
 import datetime
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any, Literal
 
@@ -57,11 +58,12 @@ def _is_number(item: Any) -> bool:
 
 def kind_of(cells: Cells) -> Literal["empty", "number", "text", "date"]:
     """What a column is meant to hold. Numbers with some stray text among them are "number"."""
-    if (numbers := _plain_numbers(cells)) is not None:
+    if (numbers := _plain_numbers(cells)) is None:
+        cells.check_readable()
+        numbers = cells.simple_floats
+    if numbers is not None:
         return "empty" if np.isnan(numbers).all() else "number"
     present = cells.present_items()
-    if not present:
-        return "empty"
     if spelling.are_flags(map(spelling.label_key, present.values())):
         return "number" if all(map(_is_number, present.values())) else "text"
     if 2 * sum(map(_is_date, present.values())) > len(present):
@@ -80,24 +82,22 @@ def kind_of(cells: Cells) -> Literal["empty", "number", "text", "date"]:
     return "number" if 2 * n_decorated > len(words) and not is_banded else "text"
 
 
-def _decimal_mark(cells: Cells, texts: dict[int, str]) -> str:
+def _decimal_mark(cells: Cells, texts: Sequence[str]) -> str:
     """The mark that the option, the column or else the rest of the file shows to be decimal."""
-    table = cells.table
+    table, items = cells.table, cells.distinct[1]
     if table.request.decimal:
         return table.request.decimal
-    evidence = spelling.decimal_evidence(texts.values())
+    # Simple numbers cannot show both marks, so the first few mostly settle it.
+    first_few = [] if cells.simple_floats is None else texts[:100]
+    evidence = spelling.decimal_evidence(first_few) or spelling.decimal_evidence(texts)
     if len(evidence) == 2:
-        first, second = (
-            cells.first_row(next(k for k, text in texts.items() if text == example))
-            for example in evidence.values()
-        )
+        first, second = (cells.first_row(items.index(text)) for text in evidence.values())
         raise cells.error(
             second,
             f"has another decimal mark than {spelling.shown(cells.values[first])} in "
             f"{cells.place(first)}. Write the column with one mark.",
         )
-    doubtful = next((k for k, t in texts.items() if spelling.TWO_READINGS.fullmatch(t)), None)
-    if evidence or doubtful is None:
+    if evidence or not (text := next(filter(spelling.TWO_READINGS.fullmatch, texts), None)):
         return next(iter(evidence), ".")
     if len(table.marks) == 1:
         (mark,) = table.marks
@@ -106,27 +106,23 @@ def _decimal_mark(cells: Cells, texts: dict[int, str]) -> str:
                 f"{cells.title} is read with a decimal {_MARK_NAMES[mark]}, as other columns show."
             )
         return mark
-    text = texts[doubtful]
     if table.separator == "," and "," not in table.marks and "." in text:
         return "."
     raise cells.error(
-        cells.first_row(doubtful),
+        cells.first_row(items.index(text)),
         f"is {spelling.to_number(text, '.'):g} with a decimal point and "
         f"{spelling.to_number(text, ','):g} with a decimal comma, and the file does not show "
         f"which it uses. Set {option('decimal')} to '.' or ','.",
     )
 
 
-def _parsed_numbers(cells: Cells, advice: str) -> NDArray[np.float64]:
-    codes, items = cells.distinct
-    present = cells.present_items()
-    texts = {k: item for k, item in present.items() if isinstance(item, str)}
-    mark = _decimal_mark(cells, texts)
-    numbers = np.full(len(items), np.nan)
-    for k, item in present.items():
+def _one_by_one(cells: Cells, mark: str, advice: str) -> NDArray[np.float64]:
+    """The `distinct` values as numbers."""
+    numbers = np.full(len(cells.distinct[1]), np.nan)
+    for k, item in cells.present_items().items():
         if isinstance(item, _NUMBERS):
             numbers[k] = Decimal(item)  # An integer too large for a float becomes infinity.
-        elif k in texts and (number := spelling.to_number(item, mark)) is not None:
+        elif isinstance(item, str) and (number := spelling.to_number(item, mark)) is not None:
             numbers[k] = number
         elif _is_date(item):
             raise cells.error(
@@ -146,7 +142,16 @@ def _parsed_numbers(cells: Cells, advice: str) -> NDArray[np.float64]:
                 "is not a number. Replace it with a plain number or, if it stands for no value, "
                 f"list it in {option('missing')}.{kept(advice)}",
             )
-    joined, other = "".join(texts.values()), "," if mark == "." else "."
+    return numbers
+
+
+def _parsed_numbers(cells: Cells, advice: str) -> NDArray[np.float64]:
+    cells.check_readable()
+    codes, texts = cells.distinct[0], spelling.only_text(cells.distinct[1])
+    mark = _decimal_mark(cells, texts)
+    joined, other = "".join(texts), "," if mark == "." else "."
+    if (numbers := cells.simple_floats) is None or other in joined:
+        numbers = _one_by_one(cells, mark, advice)
     if mark == "," and mark in joined:
         cells.notes.note(f"{cells.table.file}: numbers are read with a decimal comma.")
         if "." in cells.table.marks and not cells.request.decimal:

@@ -46,6 +46,7 @@ _TO_PYTHON = {
     ".": str.maketrans("", "", ", '\u2019"),
     ",": str.maketrans(",", ".", ". '\u2019"),
 }
+_SIMPLE = re.compile(r"[-+.eE0-9\n]*")
 #: A number that is a thousand times larger if its mark is not the decimal one.
 TWO_READINGS = re.compile(r"\s*[+-]?[1-9]\d{0,2}[.,]\d{3}\s*")
 #: A number with something attached: "<5", "75 kg", "$12", "(3.5)".
@@ -130,12 +131,14 @@ def label_key(label: Any) -> str:
 
 
 def label_keys(labels: list[Any]) -> list[str]:
-    """The `label_key` of many tidy labels, such as ids, all at once if none has a decimal mark."""
-    texts = labels if only_text(labels) is labels else map(label_text, labels)
+    """Keys for many tidy labels, such as ids, that are equal just where each `label_key` is."""
+    texts = labels if only_text(labels) is labels else list(map(label_text, labels))
     lines = "\n".join(["", *texts, ""])
     if "." in lines or "," in lines:
         return list(map(label_key, labels))
-    return _LEADING_ZEROS.sub("\n", lines.casefold()).split("\n")[1:-1]
+    keys = _LEADING_ZEROS.sub("\n", lines.casefold())
+    # In one letter case, and without leading zeros, no label has two spellings.
+    return texts if lines in (keys, keys.upper()) else keys.split("\n")[1:-1]
 
 
 def loose_key(label: Any) -> str:
@@ -174,6 +177,19 @@ def words_in(cells: Iterable[Any]) -> set[str] | None:
 def to_number(text: str, mark: str) -> float | None:
     """Tidy text as a number with this decimal mark, or None if it is not one."""
     return float(text.translate(_TO_PYTHON[mark])) if _NUMBER[mark].fullmatch(text) else None
+
+
+def simple_numbers(texts: Sequence[str]) -> list[float] | None:
+    """Tidy texts as numbers, all at once, if they have at most one kind of mark, taken as decimal.
+
+    Only of digits, signs and exponents does Python accept just what `to_number` does.
+    """
+    lines = "\n".join(texts)
+    lines = lines if "." in lines else lines.replace(",", ".")
+    try:
+        return list(map(float, lines.split())) if _SIMPLE.fullmatch(lines) else None
+    except ValueError:
+        return None
 
 
 def decimal_evidence(texts: Iterable[str]) -> dict[str, str]:

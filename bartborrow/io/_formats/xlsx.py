@@ -12,7 +12,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from datetime import timedelta
-from functools import partial
+from functools import lru_cache, partial
 from itertools import chain, islice
 from typing import Any
 from xml.etree.ElementTree import Element, fromstring, iterparse
@@ -20,6 +20,7 @@ from xml.parsers import expat
 
 from bartborrow.io._formats.cell_formats import unescape, unit_of, with_unit
 from bartborrow.io._formats.column import Unreadable
+from bartborrow.io._formats.delimited import is_utf8
 from bartborrow.io._formats.layout import Row
 from bartborrow.io._formats.libraries import library_errors, require
 from bartborrow.io._formats.limits import LIMITS, check_limit
@@ -41,7 +42,9 @@ _LARGEST_SAFE_DATE = 1e9  # calamine panics at a number with a date format that 
 _ROW_NUMBER, _COLUMN = re.compile(rb'<row r="(\d+)"'), re.compile(rb'<c r="([A-Z]+)')
 _PLAIN_FORMAT = "General|@|[0#.,]+"
 _PLAIN_NUMBER = r"-?\d{1,15}(?:\.\d*[1-9])?"
-_PLAIN_TEXT = r"(?! )(?:[^<&_\t\r\n]|&(?:amp|lt|gt);|_(?!x))+(?<! )"
+_LETTERS = r"[^<>&_\x00-\x1f\xef]*"  # In UTF-8, EF starts two characters that XML forbids.
+_PLAIN_TEXT = rf"(?![ <]){_LETTERS}(?:(?:&(?:amp|lt|gt);|_(?!x)){_LETTERS})*(?<! )"
+_CELL = re.compile(rb"<c(?=[\s/>])[^>]*?(?:/>|>.*?</c>)", re.DOTALL)
 _MERGED = re.compile(rb"""[<:]mergeCell\s[^>]*?\bref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 _HIDDEN_ROW = re.compile(rb"""[<:]row\s[^>]*?\bhidden=["'](?:1|true)[^>]*>""")
 #: The built-in Chinese, Japanese, Korean and Thai date formats, which openpyxl does not know.
@@ -90,10 +93,11 @@ def _mended(sheet: Any, odd: dict[int, dict[int, Any]]) -> Iterator[Row]:
         ]
         while values and values[-1] is None:
             values.pop()
-        for j, value in odd.get(row, {}).items():
-            values += [None] * (j + 1 - len(values))
-            values[j] = value
-        yield row, row, values
+        if row in odd:
+            for j, value in odd[row].items():
+                values += [None] * (j + 1 - len(values))
+                values[j] = value
+        yield row, row, tuple(values)  # which the garbage collector soon leaves alone
 
 
 class Workbook:
@@ -149,6 +153,7 @@ class Workbook:
             self._strings, self._odd_strings = _read_strings(elements)
             self._number_formats = self._read_formats() if _STYLES in sizes else [(0, "General")]
             self._styles = [self._style(k, *f) for k, f in enumerate(self._number_formats)]
+        self._xml = lru_cache(1)(self._archive.read)
         self._paths = {sheet.name: path for sheet, path in sheets}
         self.titles = list(self._paths)
         self.visible = [sheet.name for sheet, _ in sheets if sheet.state == "visible"]
@@ -225,10 +230,10 @@ class Workbook:
                 else:
                     values += [None] * (column - len(values))
                     values[column - 1] = self._value(cell)
-            yield row, row, values
+            yield row, row, tuple(values)
 
-    def _odd_cells(self, xml: bytes) -> list[bytes]:
-        """The cells in a sheet's XML, other than those that calamine surely reads as they show."""
+    def _plain_cells(self) -> re.Pattern[bytes]:
+        """Matches a run of cells that calamine surely reads as they show, and finds their row."""
         styles = "|".join(
             str(k)
             for k, (_, code) in enumerate(self._number_formats)
@@ -238,24 +243,25 @@ class Workbook:
         style = f'(?: s="(?:{styles or "!"})"){"?" if styles.startswith("0") else ""}'
         odd = "|".join(map(str, self._odd_strings))
         odd = r"\d+" if len(self._odd_strings) > _MOST_ODD_STRINGS else odd
-        plain = (
+        kinds = (
             rf'{style}(?: t="n")?><v>{_PLAIN_NUMBER}</v></c>',
             rf'(?: s="\d+")? t="s"><v>(?!(?:{odd})<)\d+</v></c>',
             rf'(?: s="\d+")? t="inlineStr"><is><t>{_PLAIN_TEXT}</t></is></c>',
         )
-        other = rf'(?s)<c(?! r="[A-Z]+\d+"(?:{"|".join(plain)}))(?=[\s/>])[^>]*?(?:/>|>.*?</c>)'
-        return re.findall(other.encode(), xml)
+        plain = f"(?:{'|'.join(kinds)})"
+        return re.compile(rf'<c r="[A-Z]+(\d+)"{plain}(?:<c r="[A-Z]+\1"{plain})*'.encode())
 
-    def _quick_rows(self, title: str) -> Iterator[Row] | None:
-        """The same rows by calamine, or None if the sheet is small, sparse or oddly written."""
-        path = self._paths[title]
-        if self._archive.getinfo(path).file_size < _LARGE_SHEET:
+    def _odd_cells(self, path: str) -> dict[int, dict[int, Any]] | None:
+        """The other cells, by row and column. None if the sheet is sparse or oddly written."""
+        xml, column_of = self._xml(path), self._utils.column_index_from_string
+        parts = self._plain_cells().split(xml)
+        # calamine overlooks some kinds of damage, which can lie only in the rest.
+        rest, plain_rows = b"<plain/>".join(parts[::2]), set(map(int, parts[1::2]))
+        expat.ParserCreate().Parse(rest, True)
+        rows, letters = list(map(int, _ROW_NUMBER.findall(rest))), _COLUMN.findall(xml)
+        if not letters or len(rows) != rest.count(b"<row ") + rest.count(b"<row>"):
             return None
-        calamine = require("python_calamine", self.file)
-        xml, column_of = self._archive.read(path), self._utils.column_index_from_string
-        expat.ParserCreate().Parse(xml, True)  # calamine overlooks some kinds of damage.
-        rows, letters = list(map(int, _ROW_NUMBER.findall(xml))), _COLUMN.findall(xml)
-        if not letters or len(rows) != xml.count(b"<row ") + xml.count(b"<row>") or b"<!" in xml:
+        if b"<!" in rest or not is_utf8(xml) or not plain_rows.issubset(rows):
             return None
         # calamine holds a cell for every place between the corners of the sheet.
         area = rows[-1] * max(column_of(name.decode()) for name in set(letters))
@@ -263,14 +269,27 @@ class Workbook:
         if area > most or rows != sorted(set(rows)):
             return None
         odd: dict[int, dict[int, Any]] = defaultdict(dict)
-        for cell in _parsed(self._odd_cells(xml)):
+        for cell in _parsed(_CELL.findall(rest)):
             number = (
                 cell.findtext(_VALUE) if cell.get("t", "n") == "n" and "s" in cell.attrib else 0
             )
             if "r" not in cell.attrib or abs(float(number or 0)) > _LARGEST_SAFE_DATE:
                 return None
             row, column = self._utils.coordinate_to_tuple(cell.attrib["r"])
+            if row > rows[-1]:
+                return None
             odd[row][column - 1] = self._value(cell)
+        return odd
+
+    def _quick_rows(self, title: str) -> Iterator[Row] | None:
+        """The same rows as `_rows`, by calamine, if the sheet is large and fit for it."""
+        path = self._paths[title]
+        if self._archive.getinfo(path).file_size < _LARGE_SHEET:
+            return None
+        calamine = require("python_calamine", self.file)
+        if (odd := self._odd_cells(path)) is None:
+            return None
+        self._xml.cache_clear()
         sheet = calamine.load_workbook(io.BytesIO(self.content)).get_sheet_by_name(title)
         return _mended(sheet, odd) if sheet.start else None
 
@@ -295,7 +314,7 @@ class Workbook:
         """A sheet's merged ranges, as left, top, right and bottom, and its hidden rows."""
         # The ranges are stored after the cells, and are needed before them.
         with library_errors(self.file, _KIND):
-            xml = self._archive.read(self._paths[title])
+            xml = self._xml(self._paths[title])
             found = _MERGED.findall(xml) if b"mergeCell" in xml else []
             ranges = [self._utils.range_boundaries(cells.decode()) for cells in found]
         tags = b"".join(_HIDDEN_ROW.findall(xml)) if b"hidden=" in xml else b""
