@@ -12,6 +12,7 @@ from scipy.special import bdtrc
 
 from bartborrow.io._assemble.ids import Ids
 from bartborrow.io._assemble.stack import Stack
+from bartborrow.io._formats.column import pandas_factorize
 
 _MOST_DECIMALS = 6
 _MOST_CODES = 10
@@ -39,7 +40,7 @@ class _Column:
     def __init__(self, values: Any) -> None:
         values = values.codes if isinstance(values, pd.Categorical) else values
         self.values = numbers = np.asarray(values, np.float64)
-        self.coded = cache(lambda d: pd.factorize(numbers.round(d) + 0.0, use_na_sentinel=False))
+        self.coded = cache(lambda decimals: pandas_factorize(numbers.round(decimals) + 0.0))
 
     def precision(self, sources: Sequence[NDArray[np.intp]]) -> int | None:
         """The decimals that all the sources have, or None if they have no values."""

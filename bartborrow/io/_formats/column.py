@@ -140,7 +140,7 @@ class Cells:
         """Each row's position among the distinct values, and those values, with None for NaN."""
         if self.values.dtype == object:
             return factorize(self.values)
-        codes, found = pd.factorize(self.values, use_na_sentinel=False)
+        codes, found = pandas_factorize(self.values)
         return codes, np.where(np.isnan(found), np.array(None), found).tolist()
 
     @cached_property
@@ -266,12 +266,19 @@ def factorize(values: NDArray[Any]) -> tuple[NDArray[np.intp], list[Any]]:
     # pandas is right only for text, and only for that without undecoded bytes or a null.
     with suppress(TypeError, UnicodeError):
         if b"\0" not in "".join(objects).encode():
-            # Room for every row is costly, and a waste if the first rows mostly repeat.
-            size = len(objects) if len(set(objects[:_FIRST_FEW])) > _FIRST_FEW / 2 else _FIRST_FEW
-            codes, found = pd.factorize(values, size_hint=size)
+            codes, found = pandas_factorize(values)
             return codes, found.tolist()
     index: dict[Any, int] = defaultdict(count().__next__)
     return np.fromiter(map(index.__getitem__, objects), np.intp, len(objects)), list(index)
+
+
+def pandas_factorize(values: NDArray[Any]) -> tuple[NDArray[np.intp], NDArray[Any]]:
+    """As `factorize`, for numbers or plain text. NaN is a value like any other."""
+    # Room for every row is costly, and a waste if the first rows mostly repeat.
+    is_varied = len(pd.unique(values[:_FIRST_FEW])) > _FIRST_FEW / 2
+    size = len(values) if is_varied else _FIRST_FEW
+    is_text = values.dtype == object  # which has no NaN to look for
+    return pd.factorize(values, use_na_sentinel=is_text, size_hint=size)
 
 
 def are_distinct(objects: list[Any]) -> bool:
