@@ -34,7 +34,7 @@ def _decimals(values: NDArray[np.float64]) -> int:
     return _MOST_DECIMALS
 
 
-class _Column:
+class _ComparedColumn:
     """A covariate or an outcome as numbers, which is coded once for each precision."""
 
     def __init__(self, values: Any) -> None:
@@ -55,7 +55,7 @@ class _Column:
 
 
 def _patterns(
-    columns: Sequence[_Column], *sources: NDArray[np.intp]
+    columns: Sequence[_ComparedColumn], *sources: NDArray[np.intp]
 ) -> tuple[NDArray[np.intp], float]:
     """Code the rows of some sources, one after another, alike where all their values are equal.
 
@@ -86,7 +86,7 @@ def _twin_share(patterns: NDArray[np.intp]) -> float:
     return float(pd.Index(patterns).duplicated(keep=False).mean())
 
 
-def _check_pair(stack: Stack, columns: Sequence[_Column], first: int, second: int) -> None:
+def _check_pair(stack: Stack, columns: Sequence[_ComparedColumn], first: int, second: int) -> None:
     rows, their_rows = (np.flatnonzero(stack.source == source) for source in (first, second))
     patterns, n_likely = _patterns(columns, rows, their_rows)
     ours, theirs = np.split(patterns, [len(rows)])
@@ -123,8 +123,8 @@ def _check_pair(stack: Stack, columns: Sequence[_Column], first: int, second: in
 def check_copies(stack: Stack, ids: Ids, covariates: list[Any], y: NDArray[Any]) -> None:
     """Refuse a source that copies another, and warn where chance hardly explains equal rows."""
     outcome = [y[part] for part in y.dtype.names] if y.dtype.names else [y]
-    covariates = list(map(_Column, covariates))
-    columns = covariates + [_Column(part) for part in outcome]
+    covariates = list(map(_ComparedColumn, covariates))
+    columns = covariates + [_ComparedColumn(part) for part in outcome]
     sources = stack.sources_in_use()
     for first, second in combinations(sources, 2):
         if first == 0 or len(sources) <= _MOST_SOURCES_IN_PAIRS:
