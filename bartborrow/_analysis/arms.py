@@ -76,13 +76,13 @@ class Arm:
 
     def draws_and_sds(
         self, covariates: Data, rows: NDArray[np.intp], sources: NDArray[Any]
-    ) -> tuple[Floats, Floats | None]:
-        """Return `draws`, and each row's SD in the first of several sources if that is cheap."""
+    ) -> tuple[list[Floats], Floats | None]:
+        """Return each source's `draws`, and the rows' SDs in the first if those come cheaply."""
         if self.stand_in or len(sources) == 1 or not protocol.has_sds_with_draws(self.model):
-            return self.draws(covariates, rows, sources), None
+            return [*self.draws(covariates, rows, sources).swapaxes(0, 1)], None
         others = self.draws(covariates, rows, sources[1:])
         own, sds = protocol.draws_and_sds(self.model, self.input(covariates, rows, sources[:1]))
-        return np.concatenate([own[:, None], others], axis=1), sds
+        return [own, *others.swapaxes(0, 1)], sds
 
     def means(
         self,

@@ -209,25 +209,26 @@ def average_over_patients(arms: Arms, trial: Trial, method: Method) -> EffectDra
         # Later blocks repeat the first patient, to show that the calls share their draws.
         rows = patients[block if witness is None else np.append(block, 0)]
         treated = arms[TREATED].draws(covariates, rows, sources[:1])[:, 0]
-        control, row_sds = arms[CONTROL].draws_and_sds(covariates, rows, sources)
+        controls, row_sds = arms[CONTROL].draws_and_sds(covariates, rows, sources)
         if row_sds is not None:
             sds.append(row_sds[: len(block)])
-        check_paired(treated, control)
+        check_paired(treated, controls[0])
         if witness is None:
-            witness = treated[:, 0].copy(), control[:, 0, 0].copy()
+            witness = treated[:, 0].copy(), controls[0][:, 0].copy()
         else:
             _check_repeatable(arms.treated, witness[0], treated[:, -1])
-            _check_repeatable(arms.control, witness[1], control[:, 0, -1])
-            treated, control = treated[:, :-1], control[:, :, :-1]
+            _check_repeatable(arms.control, witness[1], controls[0][:, -1])
+            treated, *controls = (draws[:, :-1] for draws in (treated, *controls))
 
         # The Bayesian bootstrap: exponentials over their sum are Dirichlet(1, ..., 1) weights.
         # Drawn patient by patient, they do not depend on the size of the blocks.
         weights = rng.standard_exponential((len(block), len(treated))).T
-        difference = treated - control[:, 0]
+        difference = treated - controls[0]
         effects.append(difference.mean(axis=0))
         weighted = np.einsum("ij,ij->i", weights, difference)
-        own = np.einsum("ij,ij->i", weights, control[:, 0]) if method.stand_in else 0.0
-        sums = treated.sum(axis=1), control.sum(axis=2), weighted, own, weights.sum(axis=1)
+        own = np.einsum("ij,ij->i", weights, controls[0]) if method.stand_in else 0.0
+        control = np.column_stack([draws.sum(axis=1) for draws in controls])
+        sums = treated.sum(axis=1), control, weighted, own, weights.sum(axis=1)
         totals = [total + part for total, part in zip(totals, sums, strict=True)]
     treated, control, weighted, own, weight = totals
     n, sd = len(patients), None
