@@ -1,6 +1,7 @@
 """Cross-validate BARTRegressor, an earlier build and three peers on eight public data sets.
 
-It needs the `bench` extra and the data in BARTBORROW_DATA. bartz takes about 20 minutes.
+It needs the `bench` extra and the data in BARTBORROW_DATA. bartz takes about 20 minutes, and our
+own fits about 7.
 """
 
 import argparse
@@ -14,6 +15,8 @@ from numpy.typing import NDArray
 from output import DATA, RESULTS, machine, table, write
 
 Floats = NDArray[np.float64]
+
+N_SHUFFLES = 6
 
 
 def scores(method: str, name: str, n_folds: int, saved: Path | None) -> Floats:
@@ -29,6 +32,25 @@ def scores(method: str, name: str, n_folds: int, saved: Path | None) -> Floats:
             path.parent.mkdir(parents=True, exist_ok=True)
             np.save(path, folds[-1])
     return np.hstack(folds)
+
+
+def reshuffled(method: str, name: str) -> Floats:
+    """The mean squared error and the coverage in each further shuffle, shape (2, N_SHUFFLES)."""
+    found = [
+        np.hstack([fold_scores(method, name, fold, 1 + shuffle) for fold in range(N_FOLDS)])
+        for shuffle in range(N_SHUFFLES)
+    ]
+    return np.mean(found, axis=2).T
+
+
+def shuffles_table(results: dict[str, list[Floats]], earlier: str) -> str:
+    lines = [[name, *(cell(sets[i]) for sets in results.values())] for i, name in enumerate(SETS)]
+    ratios = [
+        np.exp(np.log(np.divide(sets, results[earlier])[:, 0]).mean(axis=0) / 2)
+        for sets in results.values()
+    ]
+    spans = (f"{ratio.mean():.3f} ({ratio.min():.3f} to {ratio.max():.3f})" for ratio in ratios[1:])
+    return table(["Data", *results], [*lines, ["Ratio", "", *spans]])
 
 
 def mean_ratio(ours: list[Floats], theirs: list[Floats]) -> str:
@@ -60,6 +82,8 @@ def main() -> None:
         earlier = process.submit(version_in_use).result()
         runs = [process.submit(scores, "Default", name, N_FOLDS, None) for name in SETS]
         whole = {earlier: [run.result() for run in runs]}
+        again = {earlier: [process.submit(reshuffled, "Default", name).result() for name in SETS]}
+    again |= {method: [reshuffled(method, name) for name in SETS] for method in OURS}
     whole |= {method: [scores(method, name, N_FOLDS, None) for name in SETS] for method in OURS}
     peers = {
         method: [scores(method, name, n_shared_folds(name), arguments.saved) for name in SETS]
@@ -93,8 +117,12 @@ def main() -> None:
         table(["Data", "Test rows", *shared], lines),
         "The geometric mean of the RMSE over each other method's, with its standard error:",
         table(["Setting", earlier, *peers, f"{earlier}, all folds"], ratios),
-        "Repeated rows are dropped. Every method ran the same five folds of a set under 3,000 "
-        "rows, and the same two of five of a larger one. "
+        f"Those figures rest on one shuffle of the rows. These are over {N_SHUFFLES} others, with "
+        f"all five folds. The ratio is the geometric mean of the RMSE over that of {earlier}, with "
+        "its range among the shuffles:",
+        shuffles_table(again, earlier),
+        "Repeated rows are dropped. In the first shuffle, every method ran the same five folds of "
+        "a set under 3,000 rows, and the same two of five of a larger one. "
         f"bartz {version('bartz')}, stochtree {version('stochtree')}, {machine()}.",
     )
 

@@ -36,11 +36,11 @@ def n_shared_folds(name: str) -> int:
     return N_FOLDS if len(load(name)[1]) < 3000 else 2
 
 
-def fold_scores(method: str, name: str, fold: int) -> NDArray[np.float64]:
+def fold_scores(method: str, name: str, fold: int, shuffle: int = 0) -> NDArray[np.float64]:
     """Each test row's squared error, and whether its 95% prediction interval covers it."""
     X, y = load(name)
     # The folds have one size, so that bartz compiles once for a set.
-    order, size = np.random.default_rng(0).permutation(len(y)), len(y) // N_FOLDS
+    order, size = np.random.default_rng(shuffle).permutation(len(y)), len(y) // N_FOLDS
     test = order[fold * size : (fold + 1) * size]
     model = METHODS[method]().fit(np.delete(X, test, axis=0), np.delete(y, test))
     if method not in BARTS:

@@ -24,4 +24,20 @@ Learnt   0.981 (0.006)  0.993 (0.007)  0.869 (0.007)  0.980 (0.009)  0.979 (0.00
 Deeper   0.972 (0.007)  0.983 (0.008)  0.860 (0.008)  0.970 (0.010)  0.971 (0.007)
 =======  =============  =============  =============  =============  ================
 
-Repeated rows are dropped. Every method ran the same five folds of a set under 3,000 rows, and the same two of five of a larger one. bartz 0.13.0, stochtree 0.4.5, bartborrow 0.2.0, Python 3.11.7, AMD EPYC with 2 cores.
+Those figures rest on one shuffle of the rows. These are over 6 others, with all five folds. The ratio is the geometric mean of the RMSE over that of 0.1.0, with its range among the shuffles:
+
+==========  =============  ======================  ======================  ======================
+Data        0.1.0          Default                 Learnt                  Deeper
+==========  =============  ======================  ======================  ======================
+triazine    0.1378 (94.0)  0.1378 (94.0)           0.1369 (92.4)           0.1358 (92.8)
+ozone       4.129 (93.5)   4.129 (93.5)            4.093 (93.8)            4.059 (93.8)
+baseball    697.2 (93.1)   697.2 (93.1)            713.4 (92.6)            720.9 (90.8)
+wine.red    0.6453 (94.7)  0.6453 (94.7)           0.6455 (94.7)           0.6438 (94.7)
+ankara      1.327 (95.5)   1.327 (95.5)            1.226 (95.0)            1.218 (95.0)
+wine.white  0.7088 (94.4)  0.7088 (94.4)           0.7069 (94.4)           0.7053 (94.4)
+pole        7.199 (95.7)   6.968 (95.9)            7.357 (96.9)            7.092 (96.9)
+compactiv   2.228 (95.1)   2.193 (95.4)            2.166 (95.2)            2.147 (95.3)
+Ratio                      0.994 (0.991 to 0.997)  0.990 (0.983 to 0.994)  0.982 (0.975 to 0.990)
+==========  =============  ======================  ======================  ======================
+
+Repeated rows are dropped. In the first shuffle, every method ran the same five folds of a set under 3,000 rows, and the same two of five of a larger one. bartz 0.13.0, stochtree 0.4.5, bartborrow 0.2.0, Python 3.11.7, AMD EPYC with 2 cores.
