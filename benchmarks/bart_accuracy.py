@@ -112,7 +112,7 @@ def main() -> None:
     write(
         arguments.output / "bart_accuracy.inc",
         "RMSE, and in brackets the coverage (%) of the 95% prediction intervals. Learnt is "
-        '``k="learn", linear=True``, and Deeper adds ``split_power=0.8, min_samples_leaf=2``. '
+        '``k="learn", linear=True``, and Longer is ``linear=True, n_burn=1000``. '
         "The peers are at their defaults; Boosting is ``HistGradientBoostingRegressor``:",
         table(["Data", "Test rows", *shared], lines),
         "The geometric mean of the RMSE over each other method's, with its standard error:",

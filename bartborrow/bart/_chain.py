@@ -47,12 +47,13 @@ class Moves(NamedTuple):
     """What a sweep tries. Every choice leaves the posterior as it is.
 
     A visit to a tree tries a birth, and then deaths, with probability `birth`; or it shifts a rule,
-    with probability `shift`. `sparse` is whether a sparse prior's split probabilities are drawn.
+    with probability `shift`. `learns` is whether it draws what a prior may leave to be learnt: the
+    columns' split probabilities, and the leaves' scale.
     """
 
     birth: float
     shift: float
-    sparse: bool = True
+    learns: bool = True
 
 
 # Births find the structure, so burn-in tries one at every visit; shifts there made smooth fits
@@ -179,8 +180,9 @@ def run_chain(
         sampler = Sampler(rows, prior, n_trees, start)
         parts, variances, terms, done = [], [], [], 0
     total = schedule.n_sweeps
-    # A sparse prior waits until the trees have found the useful columns.
-    phases = [(n_burn // 2, BURNING._replace(sparse=False)), (n_burn, BURNING), (total, SAMPLING)]
+    # Learning the prior waits for the trees to grow. It would drop columns that they have not yet
+    # found, and widen the leaves, which makes every later split harder to accept.
+    phases = [(n_burn // 2, BURNING._replace(learns=False)), (n_burn, BURNING), (total, SAMPLING)]
     block = max(1, 10**8 // (n_trees * (rows.bins.shape[1] + 2000)))
     if prior.terms is not None or prior.trend is not None:
         block = 1  # many terms can cost more than the trees

@@ -14,11 +14,10 @@ from bartborrow import BARTRegressor
 
 SETS = ["triazine", "ozone", "baseball", "wine.red", "ankara", "wine.white", "pole", "compactiv"]
 N_FOLDS = 5
-LEARNT = {"k": "learn", "linear": True}
 OURS = {
     "Default": partial(BARTRegressor, random_state=0),
-    "Learnt": partial(BARTRegressor, random_state=0, **LEARNT),
-    "Deeper": partial(BARTRegressor, random_state=0, split_power=0.8, min_samples_leaf=2, **LEARNT),
+    "Learnt": partial(BARTRegressor, random_state=0, k="learn", linear=True),
+    "Longer": partial(BARTRegressor, random_state=0, n_burn=1000, linear=True),
 }
 BARTS = OURS | {"bartz": Bartz, "stochtree": Stochtree}
 METHODS = BARTS | {"Boosting": partial(HistGradientBoostingRegressor, random_state=0)}

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 from bartborrow import BARTClassifier, BARTRegressor, BARTSurvival
+from bartborrow.bart import _chain
 
 QUICK = {"n_trees": 20, "n_chains": 2, "n_burn": 30, "n_draws": 10, "random_state": 0}
 BOTH = {"linear": True, "k": "learn"}
@@ -78,3 +79,20 @@ def test_an_outcome_without_noise_is_reproduced(y):
 def test_other_words_are_refused(settings):
     with pytest.raises(ValueError, match=r"k, unless it is 'learn'|linear must be True"):
         BARTRegressor(**settings).fit([[0.0], [1.0]], [0.0, 1.0])
+
+
+def test_the_leaves_scale_is_learnt_only_from_the_middle_of_burn_in(monkeypatch):
+    scales = []
+
+    class Watched(_chain.Sampler):
+        def run(self, *arguments):
+            variances = super().run(*arguments)
+            scales.append(self.state()[2][-3])
+            return variances
+
+    monkeypatch.setattr(_chain, "Sampler", Watched)
+    monkeypatch.setattr(_chain, "_BLOCK_SECONDS", 0)
+    X = np.random.default_rng(0).random((100, 2))
+    BARTRegressor(k="learn", n_chains=1, n_burn=20, n_draws=5, random_state=0).fit(X, X[:, 0])
+    assert len(set(scales[:10])) == 1
+    assert len(set(scales[9:])) == 16

@@ -138,7 +138,7 @@ cdef class Sampler(Ensemble):
             trend.outcome = <int32_t*>self.hold(rows.outcome, np.int32, n)
         trend.leaf_scale, trend.least_leaf_sd, trend.most_leaf_sd = prior.leaf_sd or (0, 0, 0)
 
-    cdef void sweep(self, bint sparse) noexcept nogil:
+    cdef void sweep(self, bint learns) noexcept nogil:
         """One Gibbs sweep."""
         cdef Chain* chain = &self.chain
         if self.noise.n_groups:
@@ -153,6 +153,7 @@ cdef class Sampler(Ensemble):
                 self.trees,
                 self.n_trees,
                 self.probit.fractional or self.noise.n_groups > 1,
+                learns,
             )
         update_trees(chain, self.trees, self.n_trees)
         if self.terms.n_sources:
@@ -160,7 +161,7 @@ cdef class Sampler(Ensemble):
                 sum_grams(&chain.data, &self.terms)
             draw_terms(chain, &self.noise, &self.terms)
         draw_variances(chain, &self.noise)
-        if sparse and self.sparsity.n_columns:
+        if learns and self.sparsity.n_columns:
             draw_split_probabilities(
                 &chain.prior, &self.sparsity, &chain.rng, self.trees, self.n_trees
             )
@@ -212,13 +213,13 @@ cdef class Sampler(Ensemble):
 
     def run(self, Py_ssize_t n_sweeps, moves, Py_ssize_t first_kept=-1, int thin=1):
         """Sweep. Stores sweep `first_kept` and every `thin`-th after, and returns the variances."""
-        cdef bint sparse
-        self.chain.move.birth_share, self.chain.move.shift_share, sparse = moves
+        cdef bint learns
+        self.chain.move.birth_share, self.chain.move.shift_share, learns = moves
         cdef Py_ssize_t i, group, n_kept = 0
         cdef double[:, ::1] variances = np.empty((n_sweeps, self.noise.n_groups))
         with nogil:
             for i in range(n_sweeps):
-                self.sweep(sparse)
+                self.sweep(learns)
                 if i == first_kept:
                     first_kept += thin
                     store_trees(&self.writer, &self.chain.data, self.trees, self.n_trees)

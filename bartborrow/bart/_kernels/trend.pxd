@@ -103,13 +103,13 @@ cdef inline void draw_leaf_scale(
 
 
 cdef inline void draw_trend(
-    Chain* chain, Trend* trend, Tree* trees, int n_trees, bint weights_change
+    Chain* chain, Trend* trend, Tree* trees, int n_trees, bint weights_change, bint learns
 ) noexcept nogil:
     trend.groups.rng = chain.rng
     copy_residuals(chain, &trend.groups)
     draw_linear(&trend.groups, &trend.linear)
     trend.linear.grams_are_current = not weights_change
-    if trend.leaf_scale and chain.value_bits:  # the first sweep finds no leaves drawn
+    if learns and trend.leaf_scale and chain.value_bits:  # the first sweep finds no leaves drawn
         draw_leaf_scale(chain, trend, trees, n_trees)
     apply_trend(chain, trend)
     chain.rng = trend.groups.rng
