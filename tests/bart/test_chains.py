@@ -74,6 +74,16 @@ def test_births_pick_the_columns_that_the_first_release_picked(n_columns, releas
     assert model.predict(X[:1])[0] == pytest.approx(released)
 
 
+def test_prepared_cuts_give_the_draws_of_the_first_release():
+    # There are sets enough for the first two columns of numbers that have no missing value.
+    rng = np.random.default_rng(0)
+    X = rng.random((4500, 4))
+    y = np.sin(6 * X).sum(axis=1) + rng.normal(size=len(X))
+    X[::9, 0] = np.nan
+    model = BARTRegressor(**QUICK | {"n_trees": 30}).fit(X, y)
+    assert model.predict(X[:2]) == pytest.approx([1.17407369, -3.19579302])
+
+
 @pytest.mark.parametrize("n", [500, 4500])
 def test_choosing_the_instruction_set_by_size_gives_the_same_draws(n, instruction_set):
     model, X, y, _ = make_case("plain", n=n)

@@ -112,6 +112,14 @@ def test_splits_equal_numpy(instruction_set, n_words):
         assert_split(rows.split(bins, pack(parent), subset=subset), parent, chosen[bins])
 
 
+@pytest.mark.parametrize("n_words", [1, 2, 19])
+def test_an_intersection_equals_numpy(instruction_set, n_words):
+    chosen, parent = np.random.default_rng(0).random((2, 32 * n_words)) < 0.6
+    both, count = rows.intersect(pack(chosen), pack(parent))
+    assert_array_equal(both, pack(chosen & parent))
+    assert count == np.count_nonzero(chosen & parent)
+
+
 def test_the_environment_forces_an_instruction_set():
     code = "from bartborrow.bart._kernels import rows; print(rows.current())"
     environment = {**os.environ, "BARTBORROW_SIMD": "portable"}

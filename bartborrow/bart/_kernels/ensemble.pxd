@@ -24,6 +24,7 @@ cdef class Ensemble(ArrayOwner):
     cdef int n_trees
 
     cdef set_rows(self, rows)
+    cdef prepare_cuts(self, Py_ssize_t most_sets)
     cdef set_prior(self, prior)
     cdef set_residuals(self, values, const double* weights)
     cdef plant(self, int n_trees)

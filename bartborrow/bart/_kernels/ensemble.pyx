@@ -40,6 +40,11 @@ cdef extern from *:
     """
 
 
+cdef enum:
+    MANY_WORDS = 128  # the bins of fewer rows stay in the cache, where prepared cuts gain nothing
+    SETS_A_TREE = 8  # prepared cuts then cost a few sweeps' splits, and memory as the trees do
+
+
 cdef void update_trees(Chain* chain, Tree* trees, int n_trees) noexcept nogil:
     """Update each tree in turn, from settled residuals to settled residuals."""
     cdef int t
@@ -98,6 +103,8 @@ cdef class Ensemble(ArrayOwner):
     def __cinit__(self, rows, prior, int n_trees, seed):
         memcpy(self.chain.rng.s, self.hold(seed, np.uint64, 4), 32)
         self.set_rows(rows)
+        if self.chain.data.n_words >= MANY_WORDS:
+            self.prepare_cuts(SETS_A_TREE * <Py_ssize_t>n_trees)
         self.set_prior(prior)
 
     def __dealloc__(self):
@@ -145,6 +152,31 @@ cdef class Ensemble(ArrayOwner):
                 data.everyone[i >> 5] |= <uint32_t>1 << (i & 31)
         if data.n_segments < 1 or (rows.weights is None and data.n_segments > 1):
             raise ValueError("Rows are in one segment, or in several with weights.")
+
+    cdef prepare_cuts(self, Py_ssize_t most_sets):
+        """Find the rows at or below each cut, which a split reads in an eighth of their bins' size.
+
+        That is for as many columns of numbers as `most_sets` allows, if no value is missing.
+        """
+        cdef Data* data = &self.chain.data
+        cdef Column* column
+        cdef Py_ssize_t j, cut, n_words = data.n_words
+        for j in range(data.n_columns):
+            column = <Column*>data.columns + j
+            if column.categorical or column.has_missing or column.size > most_sets:
+                continue
+            most_sets -= column.size
+            column.below = <uint32_t*>self.own(0, np.uint32, column.size * n_words)
+            column.n_prepared = column.size
+            for cut in range(column.size):
+                data.loops.split_ordered(
+                    data.bins + 32 * n_words * j,
+                    cut,
+                    False,
+                    data.everyone,
+                    column.below + cut * n_words,
+                    n_words,
+                )
 
     cdef set_prior(self, prior):
         cdef int depth, n_nodes, n_reached, n = self.chain.data.n_columns

@@ -25,6 +25,7 @@ cdef extern from "simd/rows.h" nogil:
         int32_t (*split_subset)(
             const uint8_t*, const uint8_t*, const uint32_t*, uint32_t*, Py_ssize_t
         ) noexcept nogil
+        int32_t (*intersect)(const uint32_t*, const uint32_t*, uint32_t*, Py_ssize_t) noexcept nogil
         void (*complement)(const uint32_t*, const uint32_t*, uint32_t*, Py_ssize_t) noexcept nogil
         int64_t (*narrow)(const int32_t*, int16_t*, int, Py_ssize_t) noexcept nogil
         void (*widen)(int32_t*, int16_t*, int, Py_ssize_t) noexcept nogil

@@ -22,3 +22,6 @@ def split(
     missing_left: bool = False,
     subset: NDArray[np.uint8] | None = None,
 ) -> tuple[NDArray[np.uint32], NDArray[np.uint32], int]: ...
+def intersect(
+    chosen: NDArray[np.uint32], parent: NDArray[np.uint32]
+) -> tuple[NDArray[np.uint32], int]: ...

@@ -151,6 +151,14 @@ def split(
     return np.asarray(left), np.asarray(right), count
 
 
+def intersect(const uint32_t[::1] chosen, const uint32_t[::1] parent):
+    """The rows in both sets, and their number."""
+    cdef uint32_t[::1] both = np.empty_like(parent)
+    if len(chosen) != len(parent):
+        raise ValueError("The sets differ in length.")
+    return np.asarray(both), active.intersect(&chosen[0], &parent[0], &both[0], len(parent))
+
+
 def _seconds_for_typical_passes(str name):
     residuals, deltas = np.zeros(2048, dtype=np.int32), np.zeros(2, dtype=np.int32)
     rows = np.ones((2, 64), dtype=np.uint32)

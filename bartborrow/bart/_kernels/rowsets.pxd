@@ -22,6 +22,8 @@ cdef struct Column:
     int32_t size  # its number of cuts, or of categories
     uint8_t categorical
     uint8_t has_missing
+    int32_t n_prepared  # its number of cuts if `below` is there, and else 0
+    uint32_t* below  # for one cut after another, the bits of the rows at or below it
 
 
 # A run of rows with one error variance and weights of one order of size. Sums within a segment

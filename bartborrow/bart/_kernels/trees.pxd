@@ -167,12 +167,17 @@ cdef inline bint divide(Data* data, Node* nodes, int i, int l, int r, int fewest
     cdef Node* node = nodes + i
     cdef Node* left = nodes + l
     cdef Node* right = nodes + r
+    cdef const Column* column = data.columns + node.column
     cdef const uint8_t* bins = data.bins + 32 * data.n_words * node.column
     cdef int s
     left.rows = new_rows(data)
     if left.rows == NULL:
         return False
-    if data.columns[node.column].categorical:
+    if node.cut < column.n_prepared:
+        left.count = data.loops.intersect(
+            column.below + node.cut * data.n_words, node.rows, left.rows, data.n_words
+        )
+    elif column.categorical:
         left.count = data.loops.split_subset(
             bins, subset_of(data, node.rows), node.rows, left.rows, data.n_words
         )

@@ -86,7 +86,7 @@ const RowLoops *avx2_loops(void) {
 
 const RowLoops *avx2_block_loops(void) {
     static const RowLoops loops = {
-        run_blocks, split_ordered, split_subset, complement, narrow_blocks, widen_blocks,
+        run_blocks, split_ordered, split_subset, intersect, complement, narrow_blocks, widen_blocks,
         largest_in_blocks, largest, dot, add_multiple, latent_bounds, store_latents};
     return avx2_loops() ? &loops : NULL;
 }

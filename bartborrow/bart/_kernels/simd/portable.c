@@ -145,6 +145,12 @@ static int32_t split_subset(const uint8_t *bins, const uint8_t *subset, const ui
     return count(left, n_words);
 }
 
+static int32_t intersect(const uint32_t *chosen, const uint32_t *parent, uint32_t *left,
+                         ptrdiff_t n_words) {
+    for (ptrdiff_t w = 0; w < n_words; w++) left[w] = parent[w] & chosen[w];
+    return count(left, n_words);
+}
+
 static void complement(const uint32_t *parent, const uint32_t *left, uint32_t *right,
                        ptrdiff_t n_words) {
     for (ptrdiff_t w = 0; w < n_words; w++) right[w] = parent[w] & ~left[w];

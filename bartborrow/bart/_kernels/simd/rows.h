@@ -44,6 +44,10 @@ typedef struct {
     int32_t (*split_subset)(const uint8_t *bins, const uint8_t *subset, const uint32_t *parent,
                             uint32_t *left, ptrdiff_t n_words);
 
+    /* The same, for the rows that are also in the set chosen. */
+    int32_t (*intersect)(const uint32_t *chosen, const uint32_t *parent, uint32_t *left,
+                         ptrdiff_t n_words);
+
     /* right = the rows of parent that are not in left. */
     void (*complement)(const uint32_t *parent, const uint32_t *left, uint32_t *right,
                        ptrdiff_t n_words);
@@ -73,8 +77,8 @@ typedef struct {
 } RowLoops;
 
 #define ALL_LOOPS                                                                              \
-    {run_pass, split_ordered, split_subset, complement, narrow, widen, largest_short, largest, \
-     dot, add_multiple, latent_bounds, store_latents}
+    {run_pass, split_ordered, split_subset, intersect, complement, narrow, widen,              \
+     largest_short, largest, dot, add_multiple, latent_bounds, store_latents}
 
 /* Each returns NULL where the processor, or the operating system, lacks the instructions. */
 const RowLoops *portable_loops(void);

@@ -12,9 +12,11 @@
 #if defined(__GNUC__) || defined(__clang__)
 #define FUNCTION static __attribute__((target(TARGET)))
 #define INLINE FUNCTION inline __attribute__((always_inline))
+#define FOUR_AT_A_TIME _Pragma("GCC unroll 4") for
 #else
 #define FUNCTION static
 #define INLINE static __forceinline
+#define FOUR_AT_A_TIME for
 #endif
 
 /* Whether CPUID leaf 7 lists these features, and the operating system saves these registers. */
@@ -82,6 +84,22 @@ FUNCTION int32_t split_subset(const uint8_t *bins, const uint8_t *subset, const 
         count += _mm_popcnt_u32(word);
     }
     return count;
+}
+
+FUNCTION int32_t intersect(const uint32_t *chosen, const uint32_t *parent, uint32_t *left,
+                           ptrdiff_t n_words) {
+    int64_t count = 0;
+    ptrdiff_t w = 0;
+    FOUR_AT_A_TIME (; w + 1 < n_words; w += 2) {
+        uint64_t pair, kept;
+        memcpy(&pair, parent + w, 8);
+        memcpy(&kept, chosen + w, 8);
+        pair &= kept;
+        memcpy(left + w, &pair, 8);
+        count += _mm_popcnt_u64(pair);
+    }
+    if (w < n_words) count += _mm_popcnt_u32(left[w] = parent[w] & chosen[w]);
+    return (int32_t)count;
 }
 
 FUNCTION void complement(const uint32_t *parent, const uint32_t *left, uint32_t *right,
