@@ -3,8 +3,8 @@ Model                          Missing outcomes  Bias (error)    RMSE   Coverage
 =============================  ================  ==============  =====  ================  ======
 Joint BART                     ``"drop"``        -0.172 (0.010)  0.218  74.0% (3.1)       0%
 Joint BART                     ``"model"``       0.011 (0.014)   0.193  95.0% (1.5)       0%
-Joint BART, binary outcome     ``"drop"``        -0.066 (0.011)  0.167  94.0% (1.7)       0%
-Joint BART, binary outcome     ``"model"``       -0.015 (0.011)  0.151  94.5% (1.6)       0%
+Joint BART, binary outcome     ``"drop"``        -0.066 (0.011)  0.168  94.0% (1.7)       0%
+Joint BART, binary outcome     ``"model"``       -0.017 (0.011)  0.154  95.5% (1.5)       0%
 Paper's BART                   ``"drop"``        -0.176 (0.010)  0.227  72.5% (3.2)       0%
 Paper's BART                   ``"model"``       -0.121 (0.012)  0.213  81.5% (2.8)       98%
 Paper's BART, ``linear=True``  ``"drop"``        -0.176 (0.010)  0.224  72.5% (3.2)       0%
