@@ -147,7 +147,7 @@ def _change(full: np.ndarray, short: np.ndarray) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--release", type=Path, help="time the command beside this build of 0.1.0")
-    parser.add_argument("--replicates", type=int, default=500, help="0 skips the chains")
+    parser.add_argument("--replicates", type=int, default=2000, help="0 skips the chains")
     parser.add_argument("--checkpoint", type=Path, default=Path("build/design_chains"))
     arguments = parser.parse_args()
     if arguments.release:
