@@ -210,7 +210,7 @@ def summary_checks(
     yield "Summaries: a source is said to differ", any(gap["differs"] for gap in gaps)
 
 
-STUDIES = {"bart": (paper_checks, 120), "joint": (joint_checks, 200)}
+STUDIES = {"bart": (paper_checks, 120), "joint": (joint_checks, 600)}
 
 
 def replicate(study: str, kind: str, seed: int) -> list[Record]:
