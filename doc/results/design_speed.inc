@@ -1,9 +1,9 @@
 =========================  ============  =============  =================  =============
 Command                    Trials timed  CPU-s a trial  CPU-min for 1,000  Times as fast
 =========================  ============  =============  =================  =============
-0.1.0, its default         24            2.17           36.2               1.0
-``--model joint``          216           0.19           3.1                11.5
-The same with full chains  51            0.58           9.7                3.7
+0.1.0, its default         24            2.66           44.5               1.0
+``--model joint``          216           0.21           3.6                12.4
+The same with full chains  51            0.58           9.7                4.6
 =========================  ============  =============  =================  =============
 
 Run with bartborrow 0.2.0, Python 3.11.7, AMD EPYC with 2 cores.
