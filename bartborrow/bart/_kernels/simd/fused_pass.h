@@ -10,11 +10,9 @@
 enum { FUSED = 4, PER_WORD = 32 / LANES };
 
 #if defined(__GNUC__) || defined(__clang__)
-#define UNROLLED _Pragma("GCC unroll 4") for
 #define TWO_AT_A_TIME _Pragma("GCC unroll 2") for
 #define OUT_OF_LINE __attribute__((noinline))
 #else
-#define UNROLLED for
 #define TWO_AT_A_TIME for
 #define OUT_OF_LINE __declspec(noinline)
 #endif

@@ -12,11 +12,11 @@
 #if defined(__GNUC__) || defined(__clang__)
 #define FUNCTION static __attribute__((target(TARGET)))
 #define INLINE FUNCTION inline __attribute__((always_inline))
-#define FOUR_AT_A_TIME _Pragma("GCC unroll 4") for
+#define UNROLLED _Pragma("GCC unroll 4") for
 #else
 #define FUNCTION static
 #define INLINE static __forceinline
-#define FOUR_AT_A_TIME for
+#define UNROLLED for
 #endif
 
 /* Whether CPUID leaf 7 lists these features, and the operating system saves these registers. */
@@ -90,7 +90,7 @@ FUNCTION int32_t intersect(const uint32_t *chosen, const uint32_t *parent, uint3
                            ptrdiff_t n_words) {
     int64_t count = 0;
     ptrdiff_t w = 0;
-    FOUR_AT_A_TIME (; w + 1 < n_words; w += 2) {
+    UNROLLED (; w + 1 < n_words; w += 2) {
         uint64_t pair, kept;
         memcpy(&pair, parent + w, 8);
         memcpy(&kept, chosen + w, 8);
